@@ -1,0 +1,22 @@
+//! `environment`: the entry `environment.bz2`, seen as plain text.
+
+use super::compression::Compression;
+use crate::error::Result;
+
+pub const VIEW: &[u8] = b"environment";
+pub const STORED: &[u8] = b"environment.bz2";
+
+/// Whether `name` means the view in a package with these entries. A real entry of that name wins.
+pub fn is_view(name: &[u8], has_entry: impl Fn(&[u8]) -> bool) -> bool {
+    name == VIEW && !has_entry(VIEW) && has_entry(STORED)
+}
+
+pub fn decode(stored: &[u8]) -> Result<Vec<u8>> {
+    Compression::Bzip2
+        .decompress(stored)
+        .map_err(|error| error.about("environment.bz2"))
+}
+
+pub fn encode(text: &[u8]) -> Result<Vec<u8>> {
+    Compression::Bzip2.compress(text)
+}

@@ -1,0 +1,250 @@
+//! Portage's `Packages`: a header block, then one stanza for each package.
+//!
+//! It is read a block at a time and patched a line at a time, so that its size does not matter
+//! and every line that we have no reason to change keeps its bytes, even a malformed one.
+
+use std::borrow::Cow;
+use std::io::{BufRead, Read};
+
+use super::Draft;
+use crate::error::{Result, ensure};
+
+const MAX_BLOCK: u64 = 64 << 20;
+
+/// The entries that a stanza repeats under their own names.
+const REPEATED: [&str; 19] = [
+    "BDEPEND",
+    "BUILD_ID",
+    "BUILD_TIME",
+    "CHOST",
+    "DEFINED_PHASES",
+    "DEPEND",
+    "EAPI",
+    "IDEPEND",
+    "IUSE",
+    "KEYWORDS",
+    "LICENSE",
+    "PDEPEND",
+    "PROPERTIES",
+    "PROVIDES",
+    "RDEPEND",
+    "REQUIRES",
+    "RESTRICT",
+    "SLOT",
+    "USE",
+];
+
+/// Fields of a stanza, with the values that a package calls for.
+pub type Fields = Vec<(&'static str, String)>;
+
+/// The fields that come from a package's entries. None can hold a line break.
+pub fn entry_fields(draft: &Draft) -> Fields {
+    let names = REPEATED
+        .map(|name| (name, name))
+        .into_iter()
+        .chain([("REPO", "repository"), ("DESC", "DESCRIPTION")]);
+    names.map(|(key, name)| (key, draft.text(name))).collect()
+}
+
+/// The header or a stanza: `KEY: value` lines and the blank line after them.
+#[derive(Clone, Default)]
+pub struct Block(Vec<u8>);
+
+impl Block {
+    /// Replaces this block with the next one. Returns false at the end of the index.
+    pub fn read_next(&mut self, index: &mut impl BufRead) -> Result<bool> {
+        self.0.clear();
+        let mut index = index.take(MAX_BLOCK);
+        loop {
+            let start = self.0.len();
+            index.read_until(b'\n', &mut self.0)?;
+            ensure!(
+                index.limit() > 0,
+                "a stanza is over the limit of {} MiB",
+                MAX_BLOCK >> 20
+            );
+            if is_blank(&self.0[start..]) {
+                return Ok(!self.0.is_empty());
+            }
+        }
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    /// Whether every line is UTF-8 and has a key.
+    pub fn is_well_formed(&self) -> bool {
+        str::from_utf8(&self.0).is_ok()
+            && self
+                .lines()
+                .all(|line| is_blank(line) || split(line).is_some())
+    }
+
+    /// A field's value. If it is repeated the last counts, as it does for Portage.
+    pub fn get(&self, key: &str) -> Option<&[u8]> {
+        let candidates = self
+            .lines()
+            .filter(|line| line.starts_with(key.as_bytes()))
+            .filter_map(split);
+        candidates
+            .filter(|&(found, _)| found == key.as_bytes())
+            .last()
+            .map(|(_, value)| value)
+    }
+
+    /// The file that a stanza belongs to, relative to the index.
+    pub fn path(&self) -> Option<Cow<'_, [u8]>> {
+        match self.get("PATH") {
+            Some(path @ [_, ..]) => Some(path.into()),
+            _ => self.get("CPV").map(|cpv| [cpv, b".tbz2"].concat().into()),
+        }
+    }
+
+    /// The fields in which the stanza says something other than `fields`.
+    pub fn outdated<'a>(
+        &self,
+        header: &Block,
+        fields: &'a Fields,
+    ) -> Vec<&'a (&'static str, String)> {
+        let differs = |(key, value): &&(&str, String)| {
+            let (stated, implied) = (self.get(key), implied(header, key));
+            let wanted = if value.is_empty() {
+                implied
+            } else {
+                value.as_bytes()
+            };
+            // Only some indexes carry DESC, and its line is the one sign of that. So it is
+            // neither added nor, while the entry is gone, removed.
+            let is_left_alone = *key == "DESC" && (stated.is_none() || value.is_empty());
+            stated.unwrap_or(implied) != wanted && !is_left_alone
+        };
+        fields.iter().filter(differs).collect()
+    }
+
+    /// Brings a stanza into line with `fields`, leaving out what goes without saying.
+    pub fn update(&mut self, header: &Block, fields: &Fields) {
+        for (key, value) in self.outdated(header, fields) {
+            let is_implied = value.is_empty() || value.as_bytes() == implied(header, key);
+            self.set(key, Some(value.as_str()).filter(|_| !is_implied));
+        }
+    }
+
+    /// Replaces or removes a field. A new one goes where Portage would sort it.
+    pub fn set(&mut self, key: &str, value: Option<&str>) {
+        let has_key = |line: &&[u8]| split(line).is_some_and(|(found, _)| found == key.as_bytes());
+        let sorts_later = |line: &&[u8]| {
+            is_blank(line)
+                || split(line).is_some_and(|(found, _)| order(found) > order(key.as_bytes()))
+        };
+        let mut lines: Vec<&[u8]> = self.lines().collect();
+        let at = lines
+            .iter()
+            .position(has_key)
+            .or_else(|| lines.iter().position(sorts_later))
+            .unwrap_or(lines.len());
+        lines.retain(|line| !has_key(line));
+
+        let mut bytes = lines[..at].concat();
+        if let Some(value) = value {
+            if bytes.last().is_some_and(|&last| last != b'\n') {
+                bytes.push(b'\n');
+            }
+            bytes.extend(format!("{key}: {value}\n").bytes());
+        }
+        bytes.extend(lines[at..].concat());
+        self.0 = bytes;
+    }
+
+    fn lines(&self) -> impl Iterator<Item = &[u8]> {
+        let mut rest = &*self.0;
+        std::iter::from_fn(move || {
+            let len = memchr::memchr(b'\n', rest).map_or(rest.len(), |newline| newline + 1);
+            rest.split_off(..len).filter(|line| !line.is_empty())
+        })
+    }
+}
+
+/// What a field means when a stanza leaves it out.
+fn implied<'a>(header: &'a Block, key: &str) -> &'a [u8] {
+    match key {
+        "EAPI" | "SLOT" => b"0",
+        "CHOST" | "REPO" => header.get(key).unwrap_or_default(),
+        _ => b"",
+    }
+}
+
+/// Portage sorts fields by their internal names, which puts these two last.
+fn order(key: &[u8]) -> (bool, &[u8]) {
+    (matches!(key, b"MTIME" | b"REPO"), key)
+}
+
+fn is_blank(line: &[u8]) -> bool {
+    matches!(line, b"" | b"\n" | b"\r\n")
+}
+
+fn split(line: &[u8]) -> Option<(&[u8], &[u8])> {
+    memchr::memchr(b':', line).map(|colon| (&line[..colon], line[colon + 1..].trim_ascii()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn updated(stanza: &[u8], entries: &[(&str, &[u8])]) -> String {
+        let draft: Draft = entries
+            .iter()
+            .map(|&(name, value)| (name.into(), value.into()))
+            .collect();
+        let mut block = Block(stanza.to_vec());
+        block.update(
+            &Block(b"CHOST: x86\nREPO: gentoo\n\n".to_vec()),
+            &entry_fields(&draft),
+        );
+        block.0.escape_ascii().to_string().replace("\\n", "|")
+    }
+
+    #[test]
+    fn new_fields_go_where_portage_sorts_them() {
+        let entries = [
+            ("USE", &b"ssl"[..]),
+            ("RDEPEND", b"a/b"),
+            ("repository", b"local"),
+        ];
+        assert_eq!(
+            updated(b"CPV: a/b-1\nSIZE: 1\nMTIME: 2\n\n", &entries),
+            "CPV: a/b-1|RDEPEND: a/b|SIZE: 1|USE: ssl|MTIME: 2|REPO: local||"
+        );
+    }
+
+    #[test]
+    fn what_goes_without_saying_is_left_out() {
+        let entries = [
+            ("SLOT", &b"0\n"[..]),
+            ("CHOST", b"x86\n"),
+            ("USE", b" \n"),
+            ("DESCRIPTION", b"text"),
+        ];
+        assert_eq!(
+            updated(b"CHOST: arm\nCPV: a/b-1\nSLOT: 2\nUSE: x\n\n", &entries),
+            "CPV: a/b-1||"
+        );
+    }
+
+    #[test]
+    fn an_entry_cannot_start_a_line_of_its_own() {
+        let entries = [("USE", "a\n\nCPV: b\r\x1c\u{85}\u{2028}c".as_bytes())];
+        assert_eq!(
+            updated(b"CPV: a/b-1\n\n", &entries),
+            "CPV: a/b-1|USE: a CPV: b c||"
+        );
+    }
+
+    #[test]
+    fn unknown_and_malformed_lines_keep_their_bytes() {
+        assert_eq!(
+            updated(b"ODD:\xff \nno key\nCPV: a/b-1", &[("USE", b"x")]),
+            "ODD:\\xff |no key|CPV: a/b-1|USE: x|"
+        );
+    }
+}

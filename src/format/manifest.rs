@@ -1,0 +1,139 @@
+//! A gpkg's Manifest: one line of size and digests for each other member, perhaps clearsigned.
+
+use std::io::{BufRead, BufReader, Read};
+
+use sha2::{Digest, Sha512};
+
+use crate::error::{Error, Result, ensure};
+
+const SIGNED_START: &str = "-----BEGIN PGP SIGNED MESSAGE-----";
+const SIGNATURE_START: &str = "-----BEGIN PGP SIGNATURE-----";
+
+pub struct Manifest {
+    /// The `DATA` lines, without any signature.
+    lines: Vec<String>,
+    pub is_signed: bool,
+}
+
+impl Manifest {
+    pub fn parse(bytes: &[u8]) -> Result<Self> {
+        let text =
+            str::from_utf8(bytes).map_err(|_| Error::damaged("the Manifest is not UTF-8"))?;
+        let is_signed = text.contains(SIGNATURE_START);
+        let mut all = text.lines().map(str::trim_end);
+        if text.trim_start().starts_with(SIGNED_START) {
+            all.by_ref()
+                .skip_while(|line| line.is_empty())
+                .take_while(|line| !line.is_empty())
+                .for_each(drop);
+        }
+        let body = all
+            .take_while(|&line| line != SIGNATURE_START)
+            .filter(|line| !line.is_empty());
+        let lines: Vec<String> = body.map(str::to_owned).collect();
+        ensure!(
+            lines.iter().all(|line| words(line).next() == Some("DATA")),
+            "the Manifest is malformed"
+        );
+        Ok(Self { lines, is_signed })
+    }
+
+    pub fn lines(&self) -> &[String] {
+        &self.lines
+    }
+
+    /// What the member's line says after its name.
+    fn claims(&self, name: &str) -> Result<impl Iterator<Item = &str>> {
+        let line = self
+            .lines
+            .iter()
+            .find(|line| member_name(line) == Some(name));
+        let line =
+            line.ok_or_else(|| Error::damaged(format_args!("the Manifest does not list {name}")))?;
+        Ok(words(line).skip(2))
+    }
+
+    pub fn verify_size(&self, name: &str, size: u64) -> Result<()> {
+        let listed = self.claims(name)?.next().and_then(|size| size.parse().ok());
+        ensure!(
+            listed == Some(size),
+            "{name} does not have the size that the Manifest lists"
+        );
+        Ok(())
+    }
+
+    pub fn verify_content(&self, name: &str, content: impl BufRead) -> Result<()> {
+        let claims: Vec<_> = self.claims(name)?.skip(1).collect();
+        let mut verified = false;
+        for (algorithm, actual) in digests(content)? {
+            if let Some([_, listed]) = claims
+                .as_chunks()
+                .0
+                .iter()
+                .find(|[listed, _]| *listed == algorithm)
+            {
+                ensure!(
+                    listed.eq_ignore_ascii_case(&actual),
+                    "{name} does not match its {algorithm} digest in the Manifest"
+                );
+                verified = true;
+            }
+        }
+        ensure!(
+            verified,
+            "the Manifest has no BLAKE2B or SHA512 digest for {name}"
+        );
+        Ok(())
+    }
+
+    pub fn verify_stream(&self, name: &str, content: impl Read) -> Result<()> {
+        self.verify_content(name, BufReader::with_capacity(256 << 10, content))
+    }
+
+    /// The unsigned text, with new lines for the given members and every other line as it was.
+    pub fn updated(&self, members: &[(String, Vec<u8>)]) -> Result<Vec<u8>> {
+        let mut text = String::new();
+        for old in &self.lines {
+            match members
+                .iter()
+                .find(|(name, _)| member_name(old) == Some(name))
+            {
+                Some((name, content)) => text += &line(name, content)?,
+                None => text += old,
+            }
+            text.push('\n');
+        }
+        Ok(text.into_bytes())
+    }
+}
+
+pub fn line(name: &str, content: &[u8]) -> Result<String> {
+    let digests = digests(content)?.map(|(algorithm, digest)| format!("{algorithm} {digest}"));
+    Ok(format!(
+        "DATA {name} {} {}",
+        content.len(),
+        digests.join(" ")
+    ))
+}
+
+fn words(line: &str) -> impl Iterator<Item = &str> {
+    line.split_ascii_whitespace()
+}
+
+fn member_name(line: &str) -> Option<&str> {
+    words(line).nth(1)
+}
+
+fn digests(mut content: impl BufRead) -> Result<[(&'static str, String); 2]> {
+    let (mut blake2b, mut sha512) = (blake2b_simd::State::new(), Sha512::new());
+    while let chunk @ [_, ..] = content.fill_buf()? {
+        blake2b.update(chunk);
+        sha512.update(chunk);
+        let len = chunk.len();
+        content.consume(len);
+    }
+    Ok([
+        ("BLAKE2B", hex::encode(blake2b.finalize())),
+        ("SHA512", hex::encode(sha512.finalize())),
+    ])
+}

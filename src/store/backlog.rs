@@ -1,0 +1,247 @@
+//! Stanzas that are owed to an index. Rewriting a whole index for each of a thousand saves
+//! would be quadratic, so the saves of a long run share their index writes.
+//!
+//! Whatever is owed also has a marker on disk, so a crash loses none of it.
+
+use std::collections::{BTreeMap, HashMap};
+use std::mem;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+use super::digest::Digests;
+use super::dir::Dir;
+use super::file::Stamp;
+use super::index::{self, StagedIndex};
+use super::leftover::Kind;
+use super::lock::Lock;
+use super::{Store, retry_if_stale};
+use crate::error::{At, Errno, Result};
+use crate::format::index::{Fields, entry_fields};
+
+/// A run is this many saves and more, each within `RUN_GAP` of the last.
+const RUN_LENGTH: u32 = 10;
+const RUN_GAP: Duration = Duration::from_secs(1);
+/// The index is written once a run has paused for this long.
+const PAUSE: Duration = Duration::from_millis(150);
+/// It is also written during a run, as often as takes up one part in `SHARE` of the time.
+const SHARE: u32 = 10;
+const MIN_INTERVAL: Duration = Duration::from_secs(1);
+
+/// What is owed to one index, by package.
+pub type Debts = BTreeMap<PathBuf, Debt>;
+
+#[derive(Default)]
+pub struct Debt {
+    /// The digest of each version that we saved, and so left a marker for.
+    pub md5s: Vec<String>,
+    /// The last of them and its stanza, unless the debt is a dead process's.
+    pub last: Option<(Stamp, Fields)>,
+}
+
+#[derive(Default)]
+pub struct Backlog {
+    state: Mutex<State>,
+    has_debts: Condvar,
+    /// Held while debts are being paid, so that `sync` waits for those too.
+    paying: Mutex<()>,
+}
+
+#[derive(Default)]
+struct State {
+    /// By the directory of the index.
+    debts: BTreeMap<PathBuf, Debts>,
+    has_writer: bool,
+    /// While the index cannot be written, each save tries it for itself and so fails whole.
+    is_failing: bool,
+    run: u32,
+    last_save: Option<Instant>,
+}
+
+impl Backlog {
+    /// Whether a save that began at `started` may leave its stanza for later.
+    pub fn may_defer(&self, started: Instant) -> bool {
+        let state = self.state.lock();
+        state.has_writer && !state.is_failing && state.run >= RUN_LENGTH && state.is_in_run(started)
+    }
+
+    pub fn count_save(&self, started: Instant) {
+        let mut state = self.state.lock();
+        state.run = if state.is_in_run(started) {
+            state.run.saturating_add(1)
+        } else {
+            1
+        };
+        state.last_save = Some(Instant::now());
+    }
+
+    pub fn owe(&self, index: &Path, package: &Path, debt: Debt) {
+        let mut state = self.state.lock();
+        if state.debts.is_empty() {
+            self.has_debts.notify_one();
+        }
+        let owed = state
+            .debts
+            .entry(index.to_owned())
+            .or_default()
+            .entry(package.to_owned())
+            .or_default();
+        owed.md5s.extend(debt.md5s);
+        owed.last = debt.last.or(owed.last.take());
+    }
+
+    /// Returns when there are debts and either the run has paused or `interval` has passed.
+    fn wait_until_due(&self, interval: Duration) {
+        let mut state = self.state.lock();
+        self.has_debts
+            .wait_while(&mut state, |state| state.debts.is_empty());
+        let deadline = Instant::now() + interval;
+        loop {
+            let pause_ends = state
+                .last_save
+                .filter(|_| !state.is_failing)
+                .map(|last| last + PAUSE);
+            let Some(rest) = pause_ends
+                .unwrap_or(deadline)
+                .min(deadline)
+                .checked_duration_since(Instant::now())
+            else {
+                return;
+            };
+            MutexGuard::unlocked(&mut state, || thread::sleep(rest));
+        }
+    }
+}
+
+impl State {
+    fn is_in_run(&self, started: Instant) -> bool {
+        self.last_save
+            .is_some_and(|last| started.saturating_duration_since(last) <= RUN_GAP)
+    }
+}
+
+impl Store {
+    /// Starts the thread that lets saves share index writes. Without it each save writes its own.
+    pub fn share_index_writes(self: &Arc<Self>) {
+        self.backlog.state.lock().has_writer = true;
+        let store = Arc::clone(self);
+        thread::spawn(move || {
+            let (mut interval, mut was_failing) = (MIN_INTERVAL, false);
+            loop {
+                store.backlog.wait_until_due(interval);
+                let outcome = store.pay_backlog();
+                interval = (*outcome.as_ref().unwrap_or(&Duration::ZERO) * SHARE).max(MIN_INTERVAL);
+                if let (Err(error), false) = (&outcome, was_failing) {
+                    log::error!("the index is behind, and will be tried again: {error}");
+                }
+                was_failing = outcome.is_err();
+            }
+        });
+    }
+
+    /// Returns once the index shows every save so far.
+    pub fn sync(&self) -> Result<()> {
+        self.pay_backlog().map(drop)
+    }
+
+    /// Returns how long the indexes were locked.
+    fn pay_backlog(&self) -> Result<Duration> {
+        let _paying = self.backlog.paying.lock();
+        let indexes: Vec<PathBuf> = self.backlog.state.lock().debts.keys().cloned().collect();
+        let outcomes: Vec<_> = indexes.iter().map(|index| self.pay(index)).collect();
+        let outcome: Result<Duration> = outcomes.into_iter().sum();
+        self.backlog.state.lock().is_failing = outcome.is_err();
+        outcome
+    }
+
+    fn pay(&self, index: &Path) -> Result<Duration> {
+        let take_debts = || {
+            self.backlog
+                .state
+                .lock()
+                .debts
+                .remove(index)
+                .unwrap_or_default()
+        };
+        let dir = match Dir::open(index) {
+            Err(error) if error.errno() == Errno::NOENT => {
+                // The markers went with the directory, and will bring the debts back with it.
+                log::warn!("{} stanzas are left unwritten: {error}", take_debts().len());
+                return Ok(Duration::ZERO);
+            }
+            dir => dir?,
+        };
+        let lock = Lock::acquire(&dir, index::PLAIN.as_ref())?;
+        let started = Instant::now();
+        let mut debts = take_debts();
+        if let Err(error) = self.write_stanzas(&lock, &mut debts) {
+            debts
+                .into_iter()
+                .for_each(|(package, debt)| self.backlog.owe(index, &package, debt));
+            return Err(error);
+        }
+        debts
+            .iter()
+            .for_each(|(package, debt)| remove_markers(package, &debt.md5s));
+        Ok(started.elapsed())
+    }
+
+    fn write_stanzas(&self, lock: &Lock<'_>, debts: &mut Debts) -> Result<()> {
+        let mut updates = HashMap::new();
+        for (package, debt) in debts {
+            let is_current =
+                |(stamp, _): &(Stamp, Fields)| Stamp::of(package).is_ok_and(|now| now == *stamp);
+            debt.last = match mem::take(&mut debt.last).filter(is_current) {
+                None => self.stanza_if_ours(package, &debt.md5s)?,
+                current => current,
+            };
+            if let Some((_, fields)) = &debt.last {
+                updates.insert(index::stanza_path(lock.dir().path(), package), fields);
+            }
+        }
+        if updates.is_empty() {
+            Ok(())
+        } else {
+            StagedIndex::new(lock, &updates)?.commit()
+        }
+    }
+
+    /// The stanza for a package whose bytes are ones that we saved. To describe any other file
+    /// in the index would be to vouch for what may be a corrupt download.
+    fn stanza_if_ours(&self, package: &Path, md5s: &[String]) -> Result<Option<(Stamp, Fields)>> {
+        let stanza = retry_if_stale(|| {
+            let opened = self.open(package)?;
+            let digests = Digests::of_file(&opened.file).at(package)?;
+            let fields = [
+                entry_fields(&opened.draft()?),
+                digests.fields(&opened.stamp()),
+            ]
+            .concat();
+            Ok(md5s
+                .contains(&digests.md5)
+                .then_some((opened.stamp(), fields)))
+        });
+        match stanza {
+            Err(error)
+                if error.is_damage()
+                    || !Stamp::of(package).is_ok_and(|now| now.kind().is_file()) =>
+            {
+                Ok(None)
+            }
+            stanza => stanza,
+        }
+    }
+}
+
+/// A marker that stays costs the next mount one needless index write, and no more.
+pub fn remove_markers(package: &Path, md5s: &[String]) {
+    if let Ok((dir, name)) = Dir::holding(package) {
+        for md5 in md5s {
+            dir.remove(&Kind::Marker { md5: md5.clone() }.name_beside(name))
+                .ok();
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! The MD5 and SHA1 that the index holds for a package. For a large package they take longer
+//! than writing it, so each gets a thread beside the write.
+
+use std::{panic, thread};
+
+use md5::{Digest, Md5};
+use sha1::Sha1;
+
+use super::file::Stamp;
+use crate::error::Result;
+use crate::format::index::Fields;
+use crate::format::{Input, Piece};
+
+/// From this size on, threads and checkpoints pay for themselves.
+pub const LARGE: u64 = 1 << 20;
+const CHUNK: u64 = 128 << 10;
+
+pub struct Digests {
+    pub md5: String,
+    sha1: String,
+    /// Present if the file starts with a large kept piece.
+    pub checkpoint: Option<Checkpoint>,
+}
+
+/// The state of both hashes after the first `len` bytes of a file. An xpak's payload comes
+/// first and never changes, so its next save need hash only the tail.
+#[derive(Clone, Default)]
+pub struct Checkpoint {
+    len: u64,
+    md5: Md5,
+    sha1: Sha1,
+}
+
+impl Digests {
+    pub fn of_file(file: &dyn Input) -> Result<Self> {
+        Self::alongside(file, &[Piece::Kept(0..file.size())], None, || Ok(()))
+    }
+
+    /// Hashes the file that `pieces` make of `old`, while `work` runs.
+    pub fn alongside(
+        old: &dyn Input,
+        pieces: &[Piece],
+        known: Option<Checkpoint>,
+        work: impl FnOnce() -> Result<()>,
+    ) -> Result<Self> {
+        let (prefix_len, rest) = match pieces {
+            [Piece::Kept(prefix), rest @ ..] if prefix.start == 0 => (prefix.end, rest),
+            _ => (0, pieces),
+        };
+        let known = known
+            .filter(|known| known.len <= prefix_len)
+            .unwrap_or_default();
+        let prefix = Piece::Kept(known.len..prefix_len);
+        let md5 = || hash(known.md5.clone(), old, &prefix, rest);
+        let sha1 = || hash(known.sha1.clone(), old, &prefix, rest);
+
+        let (md5, sha1) = if old.size().saturating_sub(known.len) < LARGE {
+            work().map(|()| (md5(), sha1()))?
+        } else {
+            thread::scope(|scope| {
+                let threads = (scope.spawn(md5), scope.spawn(sha1));
+                work().map(|()| (join(threads.0), join(threads.1)))
+            })?
+        };
+        let ((md5_state, md5), (sha1_state, sha1)) = (md5?, sha1?);
+        let checkpoint = (prefix_len >= LARGE).then_some(Checkpoint {
+            len: prefix_len,
+            md5: md5_state,
+            sha1: sha1_state,
+        });
+        Ok(Self {
+            md5,
+            sha1,
+            checkpoint,
+        })
+    }
+
+    /// The fields of a stanza that come from the file itself.
+    pub fn fields(&self, stamp: &Stamp) -> Fields {
+        let (size, mtime) = (stamp.size.to_string(), stamp.mtime_seconds().to_string());
+        vec![
+            ("SIZE", size),
+            ("MTIME", mtime),
+            ("MD5", self.md5.clone()),
+            ("SHA1", self.sha1.clone()),
+        ]
+    }
+}
+
+fn join<T>(thread: thread::ScopedJoinHandle<'_, T>) -> T {
+    thread
+        .join()
+        .unwrap_or_else(|payload| panic::resume_unwind(payload))
+}
+
+/// Returns the state after the prefix, and the digest of it all.
+fn hash<D: Digest + Clone>(
+    mut state: D,
+    old: &dyn Input,
+    prefix: &Piece,
+    rest: &[Piece],
+) -> Result<(D, String)> {
+    let mut buffer = Vec::new();
+    let mut feed = |state: &mut D, piece: &Piece| -> Result<()> {
+        match piece {
+            Piece::New(bytes) => state.update(bytes),
+            Piece::Kept(range) => {
+                for offset in range.clone().step_by(CHUNK as usize) {
+                    buffer.resize(CHUNK.min(range.end - offset) as usize, 0);
+                    old.read_exact_at(&mut buffer, offset)?;
+                    state.update(&buffer);
+                }
+            }
+        }
+        Ok(())
+    };
+    feed(&mut state, prefix)?;
+    let after_prefix = state.clone();
+    rest.iter().try_for_each(|piece| feed(&mut state, piece))?;
+    Ok((after_prefix, hex::encode(state.finalize())))
+}

@@ -1,0 +1,95 @@
+//! An open directory. Working through it means that nobody can redirect a write by putting a
+//! symlink in the path halfway through a save.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{self, AtFlags, Mode, OFlags, RenameFlags};
+
+use super::file::{Stamp, open_at};
+use crate::error::{At, Errno, Result};
+
+pub struct Dir {
+    fd: OwnedFd,
+    path: PathBuf,
+}
+
+impl Dir {
+    pub fn open(path: &Path) -> Result<Self> {
+        let fd = open_at(
+            fs::CWD,
+            path,
+            OFlags::RDONLY | OFlags::DIRECTORY,
+            Mode::empty(),
+        )
+        .at(path)?;
+        Ok(Self {
+            fd,
+            path: path.to_owned(),
+        })
+    }
+
+    /// The directory that holds `file`, and the file's name in it.
+    pub fn holding(file: &Path) -> Result<(Self, &OsStr)> {
+        let (dir, name) = file
+            .parent()
+            .zip(file.file_name())
+            .ok_or(Errno::ISDIR)
+            .at(file)?;
+        Ok((Self::open(dir)?, name))
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn join(&self, name: &OsStr) -> PathBuf {
+        self.path.join(name)
+    }
+
+    pub fn stamp(&self, name: &OsStr) -> Result<Stamp, Errno> {
+        fs::statat(self, name, AtFlags::SYMLINK_NOFOLLOW).map(Stamp::from)
+    }
+
+    pub fn open_file(&self, name: &OsStr, flags: OFlags) -> Result<File, Errno> {
+        open_at(self, name.as_ref(), flags, Mode::empty()).map(File::from)
+    }
+
+    /// Makes a new, private file.
+    pub fn create(&self, name: &OsStr) -> Result<File, Errno> {
+        let flags = OFlags::RDWR | OFlags::CREATE | OFlags::EXCL;
+        open_at(self, name.as_ref(), flags, Mode::RUSR | Mode::WUSR).map(File::from)
+    }
+
+    /// Succeeds if the file is gone afterwards.
+    pub fn remove(&self, name: &OsStr) -> Result<()> {
+        match fs::unlinkat(self, name, AtFlags::empty()) {
+            Err(Errno::NOENT) => Ok(()),
+            result => result.at(&self.join(name)),
+        }
+    }
+
+    pub fn rename(&self, from: &OsStr, to: &OsStr) -> Result<(), Errno> {
+        fs::renameat(self, from, self, to)
+    }
+
+    pub fn exchange(&self, one: &OsStr, other: &OsStr) -> Result<(), Errno> {
+        fs::renameat_with(self, one, self, other, RenameFlags::EXCHANGE)
+    }
+
+    pub fn sync(&self) -> Result<()> {
+        match fs::fsync(self) {
+            // The filesystem has no such call, so there is nothing more that could be done.
+            Err(Errno::INVAL) => Ok(()),
+            result => result.at(&self.path),
+        }
+    }
+}
+
+impl AsFd for Dir {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.fd.as_fd()
+    }
+}

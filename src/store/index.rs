@@ -1,0 +1,238 @@
+//! `Packages` and `Packages.gz` on disk: which index lists a package, and rewriting one.
+
+use std::collections::{HashMap, HashSet};
+use std::ffi::OsStr;
+use std::fs::File;
+use std::hash::BuildHasher;
+use std::io::{self, BufReader, BufWriter, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+use parking_lot::Mutex;
+use rustix::fs::FileType;
+
+use super::dir::Dir;
+use super::file::{OpenFile, Stamp};
+use super::lock::Lock;
+use super::staged::Staged;
+use crate::error::{At, Errno, Error, Result};
+use crate::format::index::{Block, Fields};
+
+pub const PLAIN: &str = "Packages";
+pub const GZIPPED: &str = "Packages.gz";
+
+const BUFFER: usize = 128 << 10;
+/// Level 1 makes a much larger file for clients to fetch; higher levels make every save wait.
+const GZIP_LEVEL: u32 = 2;
+
+/// The directories in which a package's index may be, nearest first.
+pub fn nearby(package: &Path) -> impl Iterator<Item = &Path> {
+    package.ancestors().skip(1).take(3)
+}
+
+/// How the index in `dir` names a package.
+pub fn stanza_path<'a>(dir: &Path, package: &'a Path) -> &'a [u8] {
+    package
+        .strip_prefix(dir)
+        .unwrap_or(package)
+        .as_os_str()
+        .as_bytes()
+}
+
+/// `None` if there is no such file. RPM repositories have a directory called `Packages`.
+pub fn open(path: &Path) -> Result<Option<OpenFile>> {
+    match Stamp::of(path).map(|stamp| stamp.kind()) {
+        Ok(FileType::Directory) => Ok(None),
+        Ok(FileType::Symlink) => Err(Error::new(
+            Errno::LOOP,
+            "the index is a symlink, which is not followed",
+        )),
+        Ok(_) => OpenFile::open(path).map(Some),
+        Err(error) if error.errno() == Errno::NOENT => Ok(None),
+        Err(error) => Err(error),
+    }
+    .at(path)
+}
+
+/// Visits each stanza, and returns the header.
+pub fn read(file: &File, mut visit: impl FnMut(&Block)) -> Result<Block> {
+    let mut reader = BufReader::with_capacity(BUFFER, file);
+    let (mut header, mut stanza) = (Block::default(), Block::default());
+    header.read_next(&mut reader)?;
+    while stanza.read_next(&mut reader)? {
+        visit(&stanza);
+    }
+    Ok(header)
+}
+
+/// Remembers which packages each index lists, for as long as the index stays the same.
+#[derive(Default)]
+pub struct Indexes {
+    listed: Mutex<HashMap<PathBuf, (Stamp, HashSet<u64>)>>,
+    hasher: std::hash::RandomState,
+}
+
+impl Indexes {
+    /// The directory of the nearest index that lists the package.
+    pub fn find<'a>(&self, package: &'a Path) -> Result<Option<&'a Path>> {
+        for dir in nearby(package) {
+            if self.lists(&dir.join(PLAIN), stanza_path(dir, package))? {
+                return Ok(Some(dir));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Like `find`, but allows for Portage, which moves a new package into place before it
+    /// writes the stanza and holds the index's lock over both.
+    pub fn find_when_settled<'a>(&self, package: &'a Path) -> Result<Option<&'a Path>> {
+        if let Some(dir) = self.find(package)? {
+            return Ok(Some(dir));
+        }
+        for dir in nearby(package).filter_map(|dir| Dir::open(dir).ok()) {
+            if Lock::is_held(&dir, PLAIN.as_ref()) {
+                Lock::acquire(&dir, PLAIN.as_ref()).ok();
+            }
+        }
+        self.find(package)
+    }
+
+    fn lists(&self, index: &Path, package: &[u8]) -> Result<bool> {
+        let Some(file) = open(index)? else {
+            return Ok(false);
+        };
+        let package = self.hasher.hash_one(package);
+        let mut listed = self.listed.lock();
+        if let Some((_, paths)) = listed.get(index).filter(|(stamp, _)| *stamp == file.stamp) {
+            return Ok(paths.contains(&package));
+        }
+        let (mut paths, mut is_well_formed) = (HashSet::new(), true);
+        let header = read(&file.file, |stanza| {
+            paths.extend(stanza.path().map(|path| self.hasher.hash_one(&*path)));
+            is_well_formed &= stanza.is_well_formed();
+        });
+        if !(header.at(index)?.is_well_formed() && is_well_formed) {
+            log::warn!(
+                "{}: has malformed or non-UTF-8 lines, which are kept as they are",
+                index.display()
+            );
+        }
+        let is_listed = paths.contains(&package);
+        listed.insert(index.to_owned(), (file.stamp, paths));
+        Ok(is_listed)
+    }
+}
+
+/// The next version of an index, synced but not yet in place.
+pub struct StagedIndex<'a> {
+    dir: &'a Dir,
+    files: Vec<Staged<'a>>,
+}
+
+impl<'a> StagedIndex<'a> {
+    /// Stages the locked index with new fields for the stanzas at the given paths.
+    pub fn new(lock: &'a Lock<'_>, updates: &HashMap<&[u8], &Fields>) -> Result<Self> {
+        let (dir, path) = (lock.dir(), lock.dir().join(PLAIN.as_ref()));
+        let Some(old) = open(&path)? else {
+            return Ok(Self {
+                dir,
+                files: Vec::new(),
+            });
+        };
+        let old_gzipped = open(&dir.join(GZIPPED.as_ref()))?;
+        let plain = Staged::create(lock, OsStr::new(PLAIN))?;
+        let gzipped = old_gzipped
+            .as_ref()
+            .map(|_| Staged::create(lock, OsStr::new(GZIPPED)))
+            .transpose()?;
+
+        let now = SystemTime::UNIX_EPOCH
+            .elapsed()
+            .unwrap_or_default()
+            .as_secs();
+        write(
+            &old.file,
+            updates,
+            now,
+            &plain.file,
+            gzipped.as_ref().map(|staged| &staged.file),
+        )
+        .at(&path)?;
+        let mut files = Vec::new();
+        for (staged, old) in gzipped.zip(old_gzipped).into_iter().chain([(plain, old)]) {
+            // As with Portage, the index of a shared directory passes to whoever writes it.
+            staged.take_owner(&old.stamp).ok();
+            staged
+                .file
+                .set_modified(SystemTime::UNIX_EPOCH + Duration::from_secs(now))
+                .at(&path)?;
+            staged.finish(&old).at(&path)?;
+            files.push(staged);
+        }
+        Ok(Self { dir, files })
+    }
+
+    pub fn commit(self) -> Result<()> {
+        self.files.into_iter().try_for_each(Staged::replace)?;
+        self.dir.sync()
+    }
+}
+
+fn write(
+    old: &File,
+    updates: &HashMap<&[u8], &Fields>,
+    now: u64,
+    plain: &File,
+    gzipped: Option<&File>,
+) -> Result<()> {
+    let gzip = |file| {
+        flate2::GzBuilder::new()
+            .mtime(now as u32)
+            .write(file, flate2::Compression::new(GZIP_LEVEL))
+    };
+    let mut out = BufWriter::with_capacity(
+        BUFFER,
+        Both {
+            plain,
+            gzipped: gzipped.map(gzip),
+        },
+    );
+    let mut old = BufReader::with_capacity(BUFFER, old);
+
+    let (mut header, mut stanza) = (Block::default(), Block::default());
+    header.read_next(&mut old)?;
+    header.set("TIMESTAMP", Some(&now.to_string()));
+    out.write_all(header.bytes())?;
+    while stanza.read_next(&mut old)? {
+        if let Some(fields) = stanza.path().and_then(|path| updates.get(&*path).copied()) {
+            stanza.update(&header, fields);
+        }
+        out.write_all(stanza.bytes())?;
+    }
+    let both = out.into_inner().map_err(io::Error::from)?;
+    both.gzipped
+        .map(flate2::write::GzEncoder::finish)
+        .transpose()?;
+    Ok(())
+}
+
+struct Both<'a> {
+    plain: &'a File,
+    gzipped: Option<flate2::write::GzEncoder<&'a File>>,
+}
+
+impl Write for Both<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.plain.write_all(bytes)?;
+        self.gzipped
+            .as_mut()
+            .map(|gzipped| gzipped.write_all(bytes))
+            .transpose()?;
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

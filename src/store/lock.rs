@@ -1,0 +1,110 @@
+//! Portage's lock on a file: an fcntl lock on a lock file beside it, which the holder unlinks
+//! before letting go.
+//!
+//! Ours belong to the open file rather than the process. They exclude Portage's all the same,
+//! and our own threads too.
+
+use std::ffi::{OsStr, OsString};
+use std::fs::File;
+use std::os::unix::fs::fchown;
+
+use nix::fcntl::{FcntlArg, fcntl};
+use rustix::fs::{Mode, OFlags, fchmod};
+
+use super::dir::Dir;
+use super::file::Stamp;
+use super::leftover::Kind;
+use crate::error::{At, Errno, Result};
+
+pub struct Lock<'a> {
+    dir: &'a Dir,
+    lock_name: OsString,
+    _file: File,
+}
+
+impl<'a> Lock<'a> {
+    pub fn acquire(dir: &'a Dir, name: &OsStr) -> Result<Self> {
+        Self::take(dir, name, |range| FcntlArg::F_OFD_SETLKW(range))
+    }
+
+    /// `None` if someone else holds it.
+    pub fn try_acquire(dir: &'a Dir, name: &OsStr) -> Result<Option<Self>> {
+        match Self::take(dir, name, |range| FcntlArg::F_OFD_SETLK(range)) {
+            Err(error) if error.errno() == Errno::AGAIN => Ok(None),
+            result => result.map(Some),
+        }
+    }
+
+    /// Whether a live process holds it. This writes nothing.
+    pub fn is_held(dir: &Dir, name: &OsStr) -> bool {
+        let mut range = whole_file();
+        let file = dir.open_file(&Kind::Lock.name_beside(name), OFlags::RDONLY);
+        file.is_ok_and(|file| fcntl(file, FcntlArg::F_OFD_GETLK(&mut range)).is_ok())
+            && range.l_type != libc::F_UNLCK as _
+    }
+
+    pub fn dir(&self) -> &'a Dir {
+        self.dir
+    }
+
+    fn take(dir: &'a Dir, name: &OsStr, command: fn(&libc::flock) -> FcntlArg<'_>) -> Result<Self> {
+        let lock_name = Kind::Lock.name_beside(name);
+        let path = dir.join(&lock_name);
+        loop {
+            let Some(file) = open_or_create(dir, &lock_name).at(&path)? else {
+                continue;
+            };
+            match fcntl(&file, command(&whole_file())) {
+                Err(nix::Error::EINTR) => continue,
+                result => result.at(&path)?,
+            };
+            // The last holder may have unlinked the file while we waited for it.
+            let locked = Stamp::of_open(&file);
+            match (dir.stamp(&lock_name), locked) {
+                (Ok(named), Ok(locked)) if named.is_same_file(&locked) => {
+                    return Ok(Self {
+                        dir,
+                        lock_name,
+                        _file: file,
+                    });
+                }
+                (Ok(_) | Err(Errno::NOENT | Errno::STALE), _) => {}
+                (Err(errno), _) => return Err(errno).at(&path),
+            }
+        }
+    }
+}
+
+impl Drop for Lock<'_> {
+    fn drop(&mut self) {
+        // A lock file that stays behind is harmless: the next holder removes it.
+        self.dir.remove(&self.lock_name).ok();
+    }
+}
+
+/// `None` if the file came and went between the two tries.
+fn open_or_create(dir: &Dir, name: &OsStr) -> Result<Option<File>> {
+    match dir.create(name) {
+        Ok(file) => {
+            // So that everyone who shares the directory can lock it too, where that is possible.
+            fchown(&file, None, Stamp::of_open(dir).ok().map(|dir| dir.gid)).ok();
+            fchmod(&file, Mode::from_raw_mode(0o660)).ok();
+            Ok(Some(file))
+        }
+        Err(Errno::EXIST) => match dir.open_file(name, OFlags::RDWR) {
+            Err(Errno::NOENT) => Ok(None),
+            result => Ok(Some(result?)),
+        },
+        Err(errno) => Err(errno.into()),
+    }
+}
+
+fn whole_file() -> libc::flock {
+    libc::flock {
+        l_type: libc::F_WRLCK as _,
+        l_whence: libc::SEEK_SET as _,
+        l_start: 0,
+        l_len: 0,
+        l_pid: 0,
+    }
+}

@@ -1,0 +1,142 @@
+//! Atomic replacement: the next version of a file is written beside it, synced, and renamed
+//! into place. Dropping it at any earlier point leaves no trace.
+
+use std::ffi::{OsStr, OsString};
+use std::fs::File;
+use std::os::unix::fs::fchown;
+
+use rustix::buffer::spare_capacity;
+use rustix::fs::{self, Mode, XattrFlags};
+
+use super::changed_meanwhile;
+use super::dir::Dir;
+use super::file::{OpenFile, Stamp};
+use super::leftover::Kind;
+use super::lock::Lock;
+use crate::error::{At, Errno, Result};
+
+/// The kernel's limit on a list of attribute names, and on a value.
+const XATTR_MAX: usize = 64 << 10;
+
+pub struct Staged<'a> {
+    dir: &'a Dir,
+    target: &'a OsStr,
+    name: OsString,
+    pub file: File,
+}
+
+impl<'a> Staged<'a> {
+    /// The lock makes the temporary name ours, so anything found there is a dead process's.
+    pub fn create(lock: &'a Lock<'_>, target: &'a OsStr) -> Result<Self> {
+        let (dir, name) = (lock.dir(), Kind::Staged.name_beside(target));
+        let file = match dir.create(&name) {
+            Err(Errno::EXIST) => dir.remove(&name).map(|()| dir.create(&name))?,
+            created => created,
+        };
+        Ok(Self {
+            dir,
+            target,
+            file: file.at(&dir.join(&name))?,
+            name,
+        })
+    }
+
+    pub fn take_owner(&self, old: &Stamp) -> Result<()> {
+        let new = Stamp::of_open(&self.file)?;
+        if new.gid != old.gid {
+            fchown(&self.file, None, Some(old.gid))?;
+        }
+        if new.uid != old.uid {
+            fchown(&self.file, Some(old.uid), None)?;
+        }
+        Ok(())
+    }
+
+    /// Takes the old file's extended attributes and mode, and syncs.
+    pub fn finish(&self, old: &OpenFile) -> Result<()> {
+        let names = xattr_names(&old.file)?;
+        // A default ACL on the directory must not give the new file one that the old lacked.
+        const ACL: &[u8] = b"system.posix_acl_access";
+        if !names.iter().any(|name| name == ACL) {
+            fs::fremovexattr(&self.file, ACL).ok();
+        }
+        for name in &names {
+            let value = xattr(&old.file, name)?;
+            // Setting a security label can be forbidden even where it changes nothing.
+            if xattr(&self.file, name).as_ref() != Ok(&value) {
+                fs::fsetxattr(&self.file, &**name, &value, XattrFlags::empty())?;
+            }
+        }
+        fs::fchmod(&self.file, Mode::from_raw_mode(old.stamp.mode))?;
+        Ok(self.file.sync_all()?)
+    }
+
+    /// Replaces the target. The caller syncs the directory.
+    pub fn replace(self) -> Result<()> {
+        self.dir
+            .rename(&self.name, self.target)
+            .at(&self.dir.join(self.target))
+    }
+
+    /// Replaces the target durably if it is still the version `expected`, and fails with ESTALE
+    /// if it is not. Returns the new version.
+    ///
+    /// `rm` and rsync take no lock, and may strike between a check and a rename. An exchange
+    /// fails if the target is gone and shows what it displaced, so it can be taken back.
+    pub fn replace_version(&self, expected: &Stamp) -> Result<Stamp> {
+        let (dir, name, target) = (self.dir, &self.name, self.target);
+        if dir.stamp(target)? != *expected {
+            return Err(changed_meanwhile());
+        }
+        match dir.exchange(name, target) {
+            Ok(()) => {
+                let was_expected = dir
+                    .stamp(name)
+                    .is_ok_and(|displaced| displaced.is_same_content(expected));
+                let outcome = if was_expected {
+                    dir.sync()
+                } else {
+                    Err(changed_meanwhile())
+                };
+                if outcome.is_err() {
+                    dir.exchange(name, target)?;
+                }
+                outcome?;
+            }
+            // NFS, for one, has no exchange.
+            Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => {
+                dir.rename(name, target)?;
+                dir.sync()?;
+            }
+            Err(errno) => return Err(errno.into()),
+        }
+        Stamp::of_open(&self.file)
+    }
+}
+
+impl Drop for Staged<'_> {
+    fn drop(&mut self) {
+        if let Err(error) = self.dir.remove(&self.name) {
+            log::warn!("cannot remove {error}");
+        }
+    }
+}
+
+fn xattr_names(file: &File) -> Result<Vec<Vec<u8>>, Errno> {
+    let mut list = Vec::with_capacity(XATTR_MAX);
+    match fs::flistxattr(file, spare_capacity(&mut list)) {
+        Ok(_) | Err(Errno::NOTSUP) => {}
+        Err(errno) => return Err(errno),
+    }
+    Ok(list
+        .split(|&byte| byte == 0)
+        .filter(|name| !name.is_empty())
+        .map(Vec::from)
+        .collect())
+}
+
+fn xattr(file: &File, name: &[u8]) -> Result<Vec<u8>, Errno> {
+    let mut value = Vec::with_capacity(XATTR_MAX);
+    fs::fgetxattr(file, name, spare_capacity(&mut value))?;
+    Ok(value)
+}

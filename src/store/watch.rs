@@ -1,0 +1,215 @@
+//! Noticing what other programs do to SOURCE: by inotify where it works, by polling where not.
+//!
+//! An event only says where to look. What is there is always learnt from a scan, so lost,
+//! repeated and reordered events do no harm.
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::ffi::OsStr;
+use std::mem::MaybeUninit;
+use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
+
+use super::dir::Dir;
+use super::file::Stamp;
+use super::scan::{Scan, Source};
+use crate::error::Errno;
+
+/// Events are gathered for this long, so that a burst costs one look.
+const GATHERING: Duration = Duration::from_millis(40);
+/// How often to check that SOURCE is still the same directory.
+const TICK: Duration = Duration::from_millis(250);
+const POLL_WHEN_REMOTE: Duration = Duration::from_secs(2);
+const POLL_WHEN_UNWATCHED: Duration = Duration::from_millis(500);
+/// Unless the user sets the interval, polling takes at most one part in this of the time.
+const POLL_SHARE: u32 = 10;
+
+/// The `statfs` types of filesystems that can change without the local kernel knowing:
+/// NFS, SMB, CIFS, SMB2, FUSE, Ceph, 9P, AFS, kAFS, Coda, OCFS2, GFS2, Lustre and GPFS.
+const REMOTE: [u32; 14] = [
+    0x6969,
+    0x517b,
+    0xff53_4d42,
+    0xfe53_4d42,
+    0x6573_5546,
+    0x00c3_6400,
+    0x0102_1997,
+    0x5346_414f,
+    0x6b41_4653,
+    0x7375_7245,
+    0x7461_636f,
+    0x0116_1970,
+    0x0bd0_0bd0,
+    0x4750_4653,
+];
+
+pub struct Watcher {
+    source: Source,
+    inotify: Result<OwnedFd, Errno>,
+    watched: HashMap<i32, Box<Path>>,
+    /// SOURCE's directory as last scanned.
+    root: Option<Stamp>,
+    /// The user's interval for polling. Zero means never.
+    asked_interval: Option<Duration>,
+    /// The interval called for by what inotify cannot see.
+    needed_interval: Option<Duration>,
+    next_poll: Option<Instant>,
+    /// What has been logged, so that polling does not repeat it.
+    reported: HashSet<String>,
+}
+
+impl Watcher {
+    pub fn new(source: Source, poll: Option<Duration>) -> Self {
+        Self {
+            source,
+            inotify: inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK),
+            watched: HashMap::new(),
+            root: None,
+            asked_interval: poll,
+            needed_interval: None,
+            next_poll: None,
+            reported: HashSet::new(),
+        }
+    }
+
+    pub fn scan_all(&mut self) -> Scan {
+        let (started, dir) = (Instant::now(), self.source.dir().to_owned());
+        self.root = Stamp::of(&dir).ok();
+        self.needed_interval = None;
+        let scan = self.scan(&dir);
+        if scan.failures.is_empty() && self.needed_interval.is_none() {
+            self.reported.clear();
+        }
+        self.schedule_poll(started.elapsed());
+        scan
+    }
+
+    /// Waits for a change. Returns paths, none below another, each with what is now at or below it.
+    pub fn next_changes(&mut self) -> Vec<(PathBuf, Scan)> {
+        loop {
+            let mut paths = self.wait_for_events();
+            let root = Stamp::of(self.source.dir()).ok();
+            let is_same_root = root
+                .zip(self.root)
+                .map_or(root == self.root, |(now, then)| now.is_same_file(&then));
+            if !is_same_root
+                || paths.contains(self.source.dir())
+                || self.next_poll.is_some_and(|due| due <= Instant::now())
+            {
+                return vec![(self.source.dir().to_owned(), self.scan_all())];
+            }
+            let mut changes: Vec<(PathBuf, Scan)> = Vec::new();
+            while let Some(path) = paths.pop_first() {
+                if !changes
+                    .last()
+                    .is_some_and(|(above, _)| path.starts_with(above))
+                {
+                    let scan = self.scan(&path);
+                    changes.push((path, scan));
+                }
+            }
+            if self.next_poll.is_none() {
+                self.schedule_poll(Duration::ZERO);
+            }
+            if !changes.is_empty() {
+                return changes;
+            }
+        }
+    }
+
+    fn schedule_poll(&mut self, cost: Duration) {
+        let interval = self.asked_interval.or(self
+            .needed_interval
+            .map(|needed| needed.max(cost * POLL_SHARE)));
+        self.next_poll = interval
+            .filter(|interval| !interval.is_zero())
+            .and_then(|interval| Instant::now().checked_add(interval));
+    }
+
+    fn scan(&mut self, path: &Path) -> Scan {
+        let scan = self.source.clone().scan_at(path, |dir| self.watch(dir));
+        scan.failures
+            .iter()
+            .for_each(|failure| self.report(format!("cannot read {failure}")));
+        scan
+    }
+
+    fn watch(&mut self, dir: &Dir) {
+        let events = WatchFlags::CREATE
+            | WatchFlags::DELETE
+            | WatchFlags::MOVE
+            | WatchFlags::MODIFY
+            | WatchFlags::ATTRIB
+            | WatchFlags::CLOSE_WRITE;
+        let flags = events | WatchFlags::ONLYDIR | WatchFlags::DONT_FOLLOW;
+        match self
+            .inotify
+            .as_ref()
+            .map_err(|&errno| errno)
+            .and_then(|fd| inotify::add_watch(fd, dir.path(), flags))
+        {
+            Ok(id) => drop(self.watched.insert(id, dir.path().into())),
+            Err(Errno::NOENT | Errno::NOTDIR) => {}
+            Err(errno) => {
+                self.report(format!("cannot watch all of SOURCE ({errno}), so it is polled; raise the fs.inotify limits"));
+                self.needed_interval = Some(POLL_WHEN_UNWATCHED);
+            }
+        }
+        if self.needed_interval.is_none()
+            && rustix::fs::fstatfs(dir).is_ok_and(|fs| REMOTE.contains(&(fs.f_type as u32)))
+        {
+            self.needed_interval = Some(POLL_WHEN_REMOTE);
+        }
+    }
+
+    fn report(&mut self, message: String) {
+        if !self.reported.contains(&message) {
+            log::warn!("{message}");
+            self.reported.insert(message);
+        }
+    }
+
+    /// Returns the paths to look at, or none after a tick.
+    fn wait_for_events(&mut self) -> BTreeSet<PathBuf> {
+        let mut paths = BTreeSet::new();
+        let timeout = self.next_poll.map_or(TICK, |due| {
+            due.saturating_duration_since(Instant::now()).min(TICK)
+        });
+        let Ok(fd) = &self.inotify else {
+            thread::sleep(timeout);
+            return paths;
+        };
+        if poll(
+            &mut [PollFd::new(fd, PollFlags::IN)],
+            Timespec::try_from(timeout).ok().as_ref(),
+        ) == Ok(0)
+        {
+            return paths;
+        }
+        thread::sleep(GATHERING);
+
+        let mut buffer = [MaybeUninit::uninit(); 16 << 10];
+        let mut events = inotify::Reader::new(fd, &mut buffer);
+        while let Ok(event) = events.next() {
+            let flags = event.events();
+            if flags.contains(ReadFlags::QUEUE_OVERFLOW) {
+                log::info!("inotify overflowed; scanning SOURCE again");
+                paths.insert(self.source.dir().to_owned());
+            } else if flags.contains(ReadFlags::IGNORED) {
+                // The directory was deleted or unmounted, and another may be in its place.
+                paths.extend(self.watched.remove(&event.wd()).map(PathBuf::from));
+            } else if let Some((dir, name)) = self.watched.get(&event.wd()).zip(event.file_name()) {
+                let is_dir = flags.contains(ReadFlags::ISDIR) && !self.source.is_file();
+                if is_dir || self.source.wants(name.to_bytes()) {
+                    paths.insert(dir.join(OsStr::from_bytes(name.to_bytes())));
+                }
+            }
+        }
+        paths
+    }
+}

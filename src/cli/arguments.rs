@@ -1,0 +1,147 @@
+//! The definitions from which the parser, `--help`, the man page and the completions are made.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{ArgAction, ArgGroup, Args, Parser, Subcommand, ValueEnum, ValueHint};
+
+use super::options::{OptionParser, Setting, manual};
+
+pub const EXAMPLES: [(&str, &str); 6] = [
+    (
+        "xpakfs /var/cache/binpkgs /mnt/x",
+        "Mount, and leave a daemon",
+    ),
+    ("grep -lw ssl /mnt/x/*/USE", "Find packages by USE flag"),
+    (
+        "sed -i s,libfoo,libbar, /mnt/x/*/RDEPEND",
+        "Fix a dependency everywhere",
+    ),
+    (
+        "xpakfs undo --since 10m /var/cache/binpkgs",
+        "Take that back",
+    ),
+    (
+        "xpakfs check /var/cache/binpkgs",
+        "Find what would trip emerge",
+    ),
+    ("umount /mnt/x", "Unmount (or: fusermount3 -u)"),
+];
+
+pub const EXIT_STATUS: &str = "0 for success, 1 for a failure or findings, 2 for wrong usage.";
+
+/// Mount Gentoo binary packages as folders of their metadata
+///
+/// Each xpak, gpkg or RPM package in SOURCE becomes a folder whose files are its metadata
+/// entries. Saving a file replaces the package atomically, with the same payload, and updates
+/// Portage's index. The command returns once the mount is usable; umount, SIGINT or SIGTERM ends it.
+#[derive(Parser)]
+#[command(
+    version,
+    args_conflicts_with_subcommands = true,
+    subcommand_negates_reqs = true,
+    arg_required_else_help = true
+)]
+#[command(disable_help_subcommand = true, max_term_width = 100, after_help = after_help())]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Option<Command>,
+    #[command(flatten)]
+    pub mount: Mount,
+}
+
+#[derive(Args)]
+pub struct Mount {
+    /// Stay in the foreground and log to standard error
+    #[arg(short, long, overrides_with = "foreground")]
+    pub foreground: bool,
+    /// Log each save; twice, each request. RUST_LOG gives finer control
+    #[arg(short, long, action = ArgAction::Count)]
+    pub verbose: u8,
+    /// Mount options, separated by commas
+    #[arg(short, value_name = "OPTION", value_delimiter = ',', value_parser = OptionParser::ALL, hide_possible_values = true)]
+    pub options: Vec<Setting>,
+    /// A directory of packages, searched to any depth, or one package file
+    #[arg(required = true)]
+    pub source: Option<PathBuf>,
+    /// A directory outside SOURCE
+    #[arg(required = true, value_hint = ValueHint::DirPath)]
+    pub mountpoint: Option<PathBuf>,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Report what would trip emerge, one line each
+    Check(Check),
+    /// List saves, newest first
+    Log(Log),
+    /// Put back the values that saves replaced
+    Undo(Undo),
+    /// Print the man page or shell completions
+    Generate {
+        /// What to print
+        what: Generated,
+    },
+}
+
+#[derive(Args)]
+pub struct Check {
+    /// First finish the saves that a crash interrupted
+    #[arg(long)]
+    pub fix: bool,
+    /// A directory of packages, or one package file
+    pub source: PathBuf,
+}
+
+#[derive(Args)]
+pub struct Log {
+    /// Only the saves of the last AGE, such as 90s, 10m or 2d
+    #[arg(long, value_name = "AGE", value_parser = humantime::parse_duration)]
+    pub since: Option<Duration>,
+    /// Show each change as a unified diff
+    #[arg(short, long)]
+    pub patch: bool,
+    /// history=DIR, as for a mount
+    #[arg(short, value_name = "OPTION", value_delimiter = ',', value_parser = OptionParser(&["history"]), hide_possible_values = true)]
+    pub options: Vec<Setting>,
+    /// A directory of packages, or one package file
+    pub source: PathBuf,
+}
+
+#[derive(Args)]
+#[command(group = ArgGroup::new("which").required(true))]
+pub struct Undo {
+    /// The last N saves
+    #[arg(long, value_name = "N", group = "which")]
+    pub last: Option<usize>,
+    /// The saves of the last AGE, such as 90s, 10m or 2d
+    #[arg(long, value_name = "AGE", group = "which", value_parser = humantime::parse_duration)]
+    pub since: Option<Duration>,
+    /// Show the plan and change nothing
+    #[arg(short = 'n', long)]
+    pub dry_run: bool,
+    /// history=DIR and sign=KEY, as for a mount
+    #[arg(short, value_name = "OPTION", value_delimiter = ',', value_parser = OptionParser(&["history", "sign"]), hide_possible_values = true)]
+    pub options: Vec<Setting>,
+    /// A directory of packages, or one package file
+    pub source: PathBuf,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Generated {
+    Man,
+    Bash,
+    Zsh,
+    Fish,
+}
+
+fn after_help() -> String {
+    let options: String = manual()
+        .map(|(option, text)| format!("  {option:<18}{text}\n"))
+        .collect();
+    let examples: String = EXAMPLES
+        .iter()
+        .map(|(command, text)| format!("  {command:<44}# {text}\n"))
+        .collect();
+    format!("Mount options:\n{options}\nExamples:\n{examples}\nExit status: {EXIT_STATUS}")
+}

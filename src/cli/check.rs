@@ -1,0 +1,44 @@
+//! `xpakfs check`.
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use indicatif::ProgressBar;
+
+use super::output::{self, BOLD, CYAN};
+use super::{arguments, status};
+use crate::error::{Errno, Error, Result};
+use crate::store::check::{Finding, check};
+use crate::store::{Source, Store};
+use crate::text::Printable;
+
+pub fn run(arguments: &arguments::Check) -> Result<ExitCode> {
+    let (source, store) = (Source::new(&arguments.source)?, Store::new(None, None));
+    if arguments.fix {
+        store.recover(&source.scan().leftovers);
+    }
+    let scan = source.scan();
+    let progress = ProgressBar::new(scan.packages.len() as u64);
+    let findings = check(&store, &source, &scan, || progress.inc(1));
+    progress.finish_and_clear();
+
+    let mut out = output::stdout();
+    let printed = findings.iter().try_for_each(
+        |Finding {
+             path,
+             problem,
+             remedy,
+         }| {
+            writeln!(
+                out,
+                "{BOLD}{}{BOLD:#}: {}; {CYAN}{remedy}{CYAN:#}",
+                output::package(&source, path),
+                Printable(problem.as_bytes())
+            )
+        },
+    );
+    match printed.and_then(|()| out.flush()).map_err(Error::from) {
+        Err(error) if error.errno() != Errno::PIPE => Err(error),
+        _ => Ok(status(findings.is_empty())),
+    }
+}

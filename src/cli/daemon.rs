@@ -1,0 +1,73 @@
+//! Leaving the terminal, and the signals that end a mount.
+
+use std::fs::File;
+use std::io::{self, PipeWriter, Read, Write};
+use std::process::ExitCode;
+
+use nix::sys::signal::{SigSet, Signal};
+use nix::sys::wait::{WaitStatus, waitpid};
+use nix::unistd::{ForkResult, fork};
+use rustix::stdio::{dup2_stderr, dup2_stdin, dup2_stdout};
+
+use crate::error::{Errno, Error, Result};
+
+pub enum Side {
+    /// The command, once the daemon is ready or has failed and said why.
+    Command(ExitCode),
+    Daemon(Starting),
+}
+
+/// A daemon that still has the terminal, and that the command is waiting for.
+pub struct Starting(PipeWriter);
+
+/// Must be called before any thread is started.
+#[allow(unsafe_code)]
+pub fn split() -> Result<Side> {
+    let (mut reader, writer) = io::pipe()?;
+    // SAFETY: the process has one thread, so the child inherits no lock that is held.
+    let ForkResult::Parent { child } = (unsafe { fork() })? else {
+        return Ok(Side::Daemon(Starting(writer)));
+    };
+    drop(writer);
+    if reader.read_exact(&mut [0]).is_ok() {
+        return Ok(Side::Command(ExitCode::SUCCESS));
+    }
+    match waitpid(child, None)? {
+        WaitStatus::Exited(..) => Ok(Side::Command(ExitCode::FAILURE)),
+        status => Err(Error::new(
+            Errno::IO,
+            format_args!("the daemon died while starting: {status:?}"),
+        )),
+    }
+}
+
+impl Starting {
+    pub fn detach(mut self) -> Result<()> {
+        rustix::process::setsid()?;
+        std::env::set_current_dir("/")?;
+        // Redirected and not closed, or a package might be opened as standard error.
+        let null = File::options().read(true).write(true).open("/dev/null")?;
+        dup2_stdin(&null)
+            .and(dup2_stdout(&null))
+            .and(dup2_stderr(&null))?;
+        Ok(self.0.write_all(&[0])?)
+    }
+}
+
+pub struct Signals(SigSet);
+
+impl Signals {
+    /// Holds the signals back, in this thread and all that it starts. Doing so before mounting
+    /// leaves no moment at which one could kill the process and strand the mount.
+    pub fn block() -> Result<Self> {
+        let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP]);
+        signals.thread_block()?;
+        // Under `ulimit -f` a save is to fail with EFBIG, not to end the daemon.
+        SigSet::from(Signal::SIGXFSZ).thread_block()?;
+        Ok(Self(signals))
+    }
+
+    pub fn wait(&self) {
+        self.0.wait().ok();
+    }
+}

@@ -1,0 +1,160 @@
+//! `xpakfs SOURCE MOUNTPOINT`: checks, start-up, the life of the mount, and its end.
+
+use std::fs::File;
+use std::path::{self, Path, PathBuf};
+use std::process::{self, ExitCode};
+use std::sync::{Arc, mpsc};
+use std::thread;
+use std::time::Duration;
+
+use super::daemon::{self, Side, Signals};
+use super::options::Options;
+use super::{arguments, logging};
+use crate::error::{At, Errno, Error, Result};
+use crate::fuse::Mount;
+use crate::store::history::History;
+use crate::store::watch::Watcher;
+use crate::store::{Source, Store};
+use crate::vfs::Vfs;
+
+/// After a signal, how long programs get to close their files.
+const GRACE: Duration = Duration::from_millis(500);
+
+pub fn run(arguments: &arguments::Mount) -> Result<ExitCode> {
+    let options = Options::new(&arguments.options);
+    let (source, mountpoint) = arguments
+        .source
+        .as_ref()
+        .zip(arguments.mountpoint.as_ref())
+        .ok_or(Errno::INVAL)?;
+    let source = Source::new(source)?;
+    let mountpoint = check_mountpoint(mountpoint, &source)?;
+    File::options()
+        .read(true)
+        .write(true)
+        .open("/dev/fuse")
+        .map_err(|error| {
+            Error::from(error).about(
+                "cannot open /dev/fuse (is the fuse module loaded, and may this user use it?)",
+            )
+        })?;
+    logging::start(
+        arguments.verbose,
+        options.log.as_deref(),
+        !arguments.foreground,
+    )?;
+    let history = if options.has_no_history || options.fuse.is_read_only {
+        None
+    } else {
+        start_history(&options, &mountpoint)
+    };
+    let store = Arc::new(Store::new(options.gpg()?, history));
+
+    let starting = match (!arguments.foreground).then(daemon::split).transpose()? {
+        Some(Side::Command(status)) => return Ok(status),
+        Some(Side::Daemon(starting)) => Some(starting),
+        None => None,
+    };
+    let mut watcher = Watcher::new(source.clone(), options.poll);
+    let scan = watcher.scan_all();
+    if !options.fuse.is_read_only {
+        store.recover(&scan.leftovers);
+    }
+
+    let signals = Signals::block()?;
+    store.share_index_writes();
+    log::info!(
+        "mounting {} packages of {} on {}",
+        scan.packages.len(),
+        source.path().display(),
+        mountpoint.display()
+    );
+    let (vfs, stale) = Vfs::new(source, store, options.layout, scan);
+    let vfs = Arc::new(vfs);
+    let mount = Mount::new(Arc::clone(&vfs), stale, &mountpoint, options.fuse);
+    let mount = mount.map_err(|error| {
+        Error::new(
+            Errno::IO,
+            format_args!(
+                "cannot mount on {}: {}",
+                mountpoint.display(),
+                error.to_string().trim()
+            ),
+        )
+    })?;
+    starting.map(daemon::Starting::detach).transpose()?;
+
+    let watched = Arc::clone(&vfs);
+    thread::spawn(move || {
+        loop {
+            watched.update(watcher.next_changes());
+        }
+    });
+    let outcome = serve(mount, signals, &vfs);
+    Ok(super::status(
+        outcome.inspect_err(|error| log::error!("{error}")).is_ok(),
+    ))
+}
+
+/// Serves until the mount is gone or a signal comes, and then finishes all that is under way.
+fn serve(mut mount: Mount, signals: Signals, vfs: &Vfs) -> Result<()> {
+    let unmounter = mount.unmounter();
+    let (served, ended) = mpsc::channel();
+    let signalled = served.clone();
+    thread::spawn(move || served.send(Some(mount.serve())));
+    thread::spawn(move || {
+        signals.wait();
+        signalled.send(None).ok();
+        // The end waits for saves, which may wait for a lock. To stop dead is safe too.
+        signals.wait();
+        process::exit(1);
+    });
+
+    let mut outcome = ended.recv().ok().flatten();
+    if outcome.is_none() {
+        if let Err(error) = unmounter.unmount() {
+            log::error!("cannot unmount: {error}");
+        }
+        outcome = ended.recv_timeout(GRACE).ok().flatten();
+    }
+    vfs.close(outcome.is_some())?;
+    Ok(outcome.unwrap_or(Ok(()))?)
+}
+
+fn check_mountpoint(given: &Path, source: &Source) -> Result<PathBuf> {
+    let refusal = |errno, cause: &str| Err(Error::new(errno, cause)).at(given);
+    // Unlike `stat`, this cannot be answered from what the kernel has cached of a dead mount.
+    if let Err(Errno::NOTCONN | Errno::CONNABORTED) = rustix::fs::statfs(given) {
+        let cause = format!(
+            "a dead mount is in the way; clear it with: umount -l {0} (or: fusermount3 -uz {0})",
+            given.display()
+        );
+        return refusal(Errno::NOTCONN, &cause);
+    }
+    let mountpoint = given.canonicalize().at(given)?;
+    if !mountpoint.is_dir() {
+        return refusal(Errno::NOTDIR, "the mount point is not a directory");
+    }
+    // The daemon would wait for itself.
+    if mountpoint.starts_with(source.path()) || source.path().starts_with(&mountpoint) {
+        return refusal(
+            Errno::INVAL,
+            "the mount point may not be SOURCE, inside it or above it",
+        );
+    }
+    Ok(mountpoint)
+}
+
+fn start_history(options: &Options, mountpoint: &Path) -> Option<History> {
+    let history = options.history_dir().and_then(|dir| {
+        let is_covered = |dir: &Path| {
+            dir.canonicalize()
+                .is_ok_and(|dir| dir.starts_with(mountpoint))
+        };
+        if path::absolute(&dir)?.ancestors().any(is_covered) {
+            return Err(Error::new(Errno::INVAL, "it is below the mount point")).at(&dir);
+        }
+        History::new(&dir)
+    });
+    history.inspect_err(|error| log::warn!("history cannot be written, so saves cannot be undone: {error}; use -o history=DIR or -o nohistory")).ok()
+}

@@ -1,0 +1,211 @@
+//! The `-o` options: one table for parsing, help and completion.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::builder::{PossibleValue, TypedValueParser};
+use clap::error::ErrorKind;
+
+use crate::error::Result;
+use crate::fuse::{self, Sharing};
+use crate::store::names::Layout;
+use crate::store::{Gpg, history};
+
+#[derive(Clone, Debug)]
+pub enum Setting {
+    ReadOnly(bool),
+    NoExec(bool),
+    Layout(Layout),
+    Log(PathBuf),
+    Sign(String),
+    Poll(Duration),
+    History(PathBuf),
+    NoHistory,
+    Sharing(Sharing),
+    AutoUnmount,
+    Ignored,
+}
+
+struct Definition {
+    /// The name, then `=` and a description of the value if it takes one.
+    syntax: &'static str,
+    help: &'static str,
+    parse: fn(&OsStr) -> Option<Setting>,
+}
+
+#[rustfmt::skip]
+const DEFINITIONS: [Definition; 13] = [
+    Definition { syntax: "ro", help: "Read-only, which is also faster", parse: |_| Some(Setting::ReadOnly(true)) },
+    Definition { syntax: "rw", help: "Writable (the default)", parse: |_| Some(Setting::ReadOnly(false)) },
+    Definition { syntax: "layout=flat|tree", help: "One level of folders (the default), or SOURCE's tree", parse: layout },
+    Definition { syntax: "log=FILE", help: "Append the log to FILE instead of syslog", parse: |file| Some(Setting::Log(file.into())) },
+    Definition { syntax: "sign=KEY", help: "Edit signed gpkgs, and sign them again with this GnuPG key", parse: key },
+    Definition { syntax: "poll=SECONDS", help: "Scan SOURCE for changes this often; 0 for never", parse: seconds },
+    Definition { syntax: "history=DIR", help: "Keep history in DIR instead of $XDG_STATE_HOME/xpakfs", parse: |dir| Some(Setting::History(dir.into())) },
+    Definition { syntax: "nohistory", help: "Record no history", parse: |_| Some(Setting::NoHistory) },
+    Definition { syntax: "allow_other", help: "Let all users in, each with their own rights in SOURCE", parse: |_| Some(Setting::Sharing(Sharing::Everyone)) },
+    Definition { syntax: "allow_root", help: "Let root in", parse: |_| Some(Setting::Sharing(Sharing::Root)) },
+    Definition { syntax: "auto_unmount", help: "Unmount even if the daemon is killed; implies allow_root", parse: |_| Some(Setting::AutoUnmount) },
+    Definition { syntax: "noexec", help: "Forbid running files", parse: |_| Some(Setting::NoExec(true)) },
+    Definition { syntax: "exec", help: "Allow running files (the default)", parse: |_| Some(Setting::NoExec(false)) },
+];
+
+/// What mount(8) and fstab may pass that means nothing here. A mount is always nosuid, nodev and
+/// noatime, and always checks permissions.
+const IGNORED: &str = "defaults auto noauto user nouser users owner group nofail _netdev comment suid nosuid dev nodev atime noatime \
+    relatime norelatime strictatime nostrictatime diratime nodiratime lazytime nolazytime sync async dirsync iversion noiversion \
+    mand nomand silent loud default_permissions";
+
+fn layout(value: &OsStr) -> Option<Setting> {
+    [("flat", Layout::Flat), ("tree", Layout::Tree)]
+        .into_iter()
+        .find(|&(name, _)| name == value)
+        .map(|(_, layout)| Setting::Layout(layout))
+}
+
+fn key(value: &OsStr) -> Option<Setting> {
+    value.to_str().map(|key| Setting::Sign(key.to_owned()))
+}
+
+fn seconds(value: &OsStr) -> Option<Setting> {
+    Duration::try_from_secs_f64(value.to_str()?.parse().ok()?)
+        .ok()
+        .map(Setting::Poll)
+}
+
+/// Each option's syntax and meaning.
+pub fn manual() -> impl Iterator<Item = (&'static str, &'static str)> {
+    let generic = (
+        "nofail, x-*, ...",
+        "The generic options of mount(8) and fstab are accepted",
+    );
+    DEFINITIONS
+        .iter()
+        .map(|definition| (definition.syntax, definition.help))
+        .chain([generic])
+}
+
+impl Definition {
+    fn name(&self) -> &'static str {
+        self.syntax
+            .split_once('=')
+            .map_or(self.syntax, |(name, _)| name)
+    }
+}
+
+/// Accepts the named options, or all of them if it names none.
+#[derive(Clone)]
+pub struct OptionParser(pub &'static [&'static str]);
+
+impl OptionParser {
+    pub const ALL: Self = Self(&[]);
+
+    fn definitions(&self) -> impl Iterator<Item = &'static Definition> {
+        DEFINITIONS
+            .iter()
+            .filter(|definition| self.0.is_empty() || self.0.contains(&definition.name()))
+    }
+
+    fn setting(&self, option: &OsStr) -> Result<Setting, String> {
+        let mut parts = option
+            .as_bytes()
+            .splitn(2, |&byte| byte == b'=')
+            .map(OsStr::from_bytes);
+        let (name, value) = (
+            parts.next().unwrap_or_default().to_string_lossy(),
+            parts.next(),
+        );
+        if let Some(definition) = self
+            .definitions()
+            .find(|definition| definition.name() == name)
+        {
+            let is_well_formed = value.map_or(!definition.syntax.contains('='), |value| {
+                definition.syntax.contains('=') && !value.is_empty()
+            });
+            let setting = is_well_formed
+                .then(|| (definition.parse)(value.unwrap_or_default()))
+                .flatten();
+            return setting.ok_or_else(|| {
+                format!(
+                    "bad option '{}'; write {}",
+                    option.display(),
+                    definition.syntax
+                )
+            });
+        }
+        let is_generic = name.to_lowercase().starts_with("x-")
+            || IGNORED.split(' ').any(|ignored| ignored == name);
+        if name.is_empty() || (is_generic && self.0.is_empty()) {
+            return Ok(Setting::Ignored);
+        }
+        Err(format!("unknown option '{}'", option.display()))
+    }
+}
+
+impl TypedValueParser for OptionParser {
+    type Value = Setting;
+
+    fn parse_ref(
+        &self,
+        command: &clap::Command,
+        _: Option<&clap::Arg>,
+        option: &OsStr,
+    ) -> Result<Setting, clap::Error> {
+        self.setting(option)
+            .map_err(|message| command.clone().error(ErrorKind::InvalidValue, message))
+    }
+
+    fn possible_values(&self) -> Option<Box<dyn Iterator<Item = PossibleValue> + '_>> {
+        let up_to_value =
+            |syntax: &'static str| syntax.split_inclusive('=').next().unwrap_or(syntax);
+        Some(Box::new(self.definitions().map(move |definition| {
+            PossibleValue::new(up_to_value(definition.syntax))
+        })))
+    }
+}
+
+/// The outcome of a list of settings, in which the later wins.
+#[derive(Default)]
+pub struct Options {
+    pub fuse: fuse::Settings,
+    pub layout: Layout,
+    pub log: Option<PathBuf>,
+    pub poll: Option<Duration>,
+    pub has_no_history: bool,
+    history: Option<PathBuf>,
+    sign: Option<String>,
+}
+
+impl Options {
+    pub fn new(settings: &[Setting]) -> Self {
+        let mut options = Self::default();
+        for setting in settings.iter().cloned() {
+            match setting {
+                Setting::ReadOnly(is) => options.fuse.is_read_only = is,
+                Setting::NoExec(is) => options.fuse.is_noexec = is,
+                Setting::Layout(layout) => options.layout = layout,
+                Setting::Log(file) => options.log = Some(file),
+                Setting::Sign(key) => options.sign = Some(key),
+                Setting::Poll(interval) => options.poll = Some(interval),
+                Setting::History(dir) => {
+                    (options.history, options.has_no_history) = (Some(dir), false)
+                }
+                Setting::NoHistory => options.has_no_history = true,
+                Setting::Sharing(sharing) => options.fuse.sharing = sharing,
+                Setting::AutoUnmount => options.fuse.auto_unmount = true,
+                Setting::Ignored => {}
+            }
+        }
+        options
+    }
+
+    pub fn history_dir(&self) -> Result<PathBuf> {
+        self.history.clone().map_or_else(history::default_dir, Ok)
+    }
+
+    pub fn gpg(&self) -> Result<Option<Gpg>> {
+        self.sign.as_deref().map(Gpg::new).transpose()
+    }
+}

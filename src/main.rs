@@ -1,0 +1,5 @@
+//! The `xpakfs` command.
+
+fn main() -> std::process::ExitCode {
+    xpakfs::run()
+}

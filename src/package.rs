@@ -1,0 +1,73 @@
+//! The library's whole interface.
+
+use std::path::{Path, PathBuf};
+use std::{fmt, io};
+
+use crate::error::{At, Result};
+use crate::format::Draft;
+use crate::store::{Opened, Store, retry_if_stale};
+
+/// A package file. Each call sees the file as it is on disk at that moment.
+///
+/// Names and values are bytes. `environment` stands for `environment.bz2` as plain text, unless
+/// the package has an entry of that name.
+///
+/// An error's message names the file and the cause. Its kind is
+/// [`InvalidData`](io::ErrorKind::InvalidData) for a damaged package, and
+/// [`ReadOnlyFilesystem`](io::ErrorKind::ReadOnlyFilesystem) for a change to a signed gpkg or an
+/// RPM. Saves made here are not recorded for `xpakfs undo`.
+pub struct Package {
+    path: PathBuf,
+    store: Store,
+}
+
+impl Package {
+    /// Opens a package of any format, which is told by content.
+    pub fn open(path: impl AsRef<Path>) -> io::Result<Self> {
+        let path = path.as_ref().canonicalize().at(path.as_ref())?;
+        let package = Self {
+            path,
+            store: Store::new(None, None),
+        };
+        package.with(|_| Ok(()))?;
+        Ok(package)
+    }
+
+    /// The names of the entries, in the package's order.
+    pub fn names(&self) -> io::Result<Vec<Vec<u8>>> {
+        self.with(|opened| Ok(opened.package.names().map(Vec::from).collect()))
+    }
+
+    /// The value of an entry, or `None` if there is no such entry.
+    pub fn read(&self, name: impl AsRef<[u8]>) -> io::Result<Option<Vec<u8>>> {
+        self.with(|opened| opened.value(name.as_ref()))
+    }
+
+    /// Sets or adds an entry, and saves. Writing the present value leaves the file untouched.
+    pub fn write(&self, name: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> io::Result<()> {
+        self.save(|draft| draft.write(name.as_ref(), value.as_ref()))
+    }
+
+    /// Removes an entry, and saves. If there is no such entry the file is left untouched.
+    pub fn remove(&self, name: impl AsRef<[u8]>) -> io::Result<()> {
+        self.save(|draft| {
+            draft.remove(name.as_ref());
+            Ok(())
+        })
+    }
+
+    fn with<T>(&self, read: impl Fn(&Opened<'_>) -> Result<T>) -> io::Result<T> {
+        Ok(retry_if_stale(|| read(&self.store.open(&self.path)?))?)
+    }
+
+    fn save(&self, edit: impl FnMut(&mut Draft) -> Result<()>) -> io::Result<()> {
+        self.store.save(&self.path, edit, || ())?;
+        Ok(self.store.sync()?)
+    }
+}
+
+impl fmt::Debug for Package {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Package").field(&self.path).finish()
+    }
+}

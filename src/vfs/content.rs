@@ -1,0 +1,238 @@
+//! Opening, reading and writing files. Writes go to memory; `save` says when they go further.
+
+use std::hash::BuildHasher;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use super::folder::{Folder, State};
+use super::node::{Buffer, Bytes, Node, Role, Unsaved};
+use super::{Access, Caller, Ino, Vfs};
+use crate::error::{Errno, Error, Result};
+use crate::format::{MAX_METADATA, Package};
+use crate::store::retry_if_stale;
+
+/// A longer value that is read for an open file goes when the file is closed.
+const WORTH_CACHING: usize = 64 << 10;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Intent {
+    Read,
+    Write,
+    /// Write, starting from nothing.
+    Replace,
+}
+
+impl Vfs {
+    pub fn open(&self, caller: &Caller, ino: Ino, intent: Intent) -> Result<()> {
+        let (folder, slot) = (self.folder(ino)?, ino.slot());
+        caller.check(folder.path(), Access::READ_OK)?;
+        let package = (intent != Intent::Read)
+            .then(|| self.check_writable(caller, &folder))
+            .transpose()?;
+        let state = &mut *folder.state.lock();
+        self.revalidate(&folder, state);
+
+        // The kernel answers ESTALE with a new lookup, but only once. So a reader who has come
+        // straight from one gets the file that was there at that moment.
+        let node = state.nodes.get(slot)?;
+        let is_from_lookup = node
+            .finder
+            .take()
+            .is_some_and(|finder| Some(finder) == caller.pid);
+        let may_open = node.has_name()
+            || (node.role == Role::Gone && is_from_lookup && intent == Intent::Read);
+        let bytes = match intent {
+            _ if !may_open => Err(Errno::STALE.into()),
+            Intent::Replace => Ok(Bytes::default()),
+            _ => self.value(&folder, state, slot, WORTH_CACHING),
+        };
+        let bytes =
+            bytes.inspect_err(|error| state.is_volatile |= error.errno() == Errno::STALE)?;
+        self.attach(
+            &folder,
+            state.nodes.get(slot)?,
+            bytes,
+            intent,
+            package.as_deref(),
+        )
+    }
+
+    /// Adds a handle to a node. A writer brings the package, which sets the limit on its length.
+    pub(super) fn attach(
+        &self,
+        folder: &Folder,
+        node: &mut Node,
+        bytes: Bytes,
+        intent: Intent,
+        package: Option<&Package>,
+    ) -> Result<()> {
+        let buffer = node
+            .buffer
+            .get_or_insert_with(|| Buffer::new(bytes, &self.budget));
+        let mut prepare = || {
+            if let Some(package) = package {
+                buffer.room = if node.role == Role::Entry {
+                    package.room_for(&node.name)?
+                } else {
+                    MAX_METADATA
+                };
+            }
+            if intent == Intent::Replace {
+                buffer.charge.cover(0)?;
+                buffer.bytes = Bytes::default();
+                buffer.unsaved = Some(Unsaved {
+                    appended_at: None,
+                    is_due: false,
+                });
+            }
+            buffer.handles += 1;
+            buffer.writers += u32::from(intent != Intent::Read);
+            Ok(())
+        };
+        prepare().map_err(|error: Error| {
+            node.shed_buffer();
+            error.about(folder.describe(&node.name))
+        })?;
+        if intent == Intent::Replace {
+            node.touch(0);
+        }
+        Ok(())
+    }
+
+    /// The whole value. Reading needs no handle, so that a read-only mount can do without `open`.
+    pub fn read(&self, ino: Ino) -> Result<Bytes> {
+        let folder = self.folder(ino)?;
+        self.cached_value(&folder, &mut folder.state.lock(), ino.slot())
+    }
+
+    pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8], is_append: bool) -> Result<()> {
+        let end = offset.saturating_add(bytes.len() as u64);
+        self.modify(
+            ino,
+            |len| len.max(end),
+            is_append.then_some(offset),
+            |value| {
+                value[offset as usize..end as usize].copy_from_slice(bytes);
+            },
+        )
+    }
+
+    /// Truncates or extends a file that is open for writing.
+    pub fn resize(&self, ino: Ino, len: u64) -> Result<()> {
+        self.modify(ino, |_| len, None, |_| {})
+    }
+
+    fn modify(
+        &self,
+        ino: Ino,
+        new_len: impl Fn(u64) -> u64,
+        append_offset: Option<u64>,
+        fill: impl Fn(&mut [u8]),
+    ) -> Result<()> {
+        let folder = self.folder(ino)?;
+        let state = &mut *folder.state.lock();
+        let node = state.nodes.get(ino.slot())?;
+        node.ensure_not_failed()?;
+        let (old_len, len) = (node.len, new_len(node.len));
+        let buffer = node.buffer.as_mut().ok_or(Errno::BADF)?;
+
+        let admitted = if len > buffer.room.max(old_len) {
+            Err(Error::new(
+                Errno::FBIG,
+                format_args!(
+                    "the metadata would pass the limit of {} MiB",
+                    MAX_METADATA >> 20
+                ),
+            ))
+        } else {
+            buffer.charge.cover(len as usize)
+        };
+        if let Err(error) = admitted {
+            let error = error.about(folder.describe(&node.name));
+            if node.unsaved().is_some() {
+                self.retire_unasked(&folder, state, ino.slot(), Role::Failed(error.errno()));
+            }
+            return Err(error);
+        }
+
+        let value = Arc::make_mut(&mut buffer.bytes);
+        value.resize(len as usize, 0);
+        fill(value);
+        let appended_at = buffer
+            .unsaved
+            .map_or(Some(old_len as usize), |unsaved| unsaved.appended_at);
+        buffer.unsaved = Some(Unsaved {
+            appended_at: appended_at.filter(|_| append_offset == Some(old_len)),
+            is_due: true,
+        });
+        node.touch(len);
+        Ok(())
+    }
+
+    pub(super) fn cached_value(
+        &self,
+        folder: &Folder,
+        state: &mut State,
+        slot: u32,
+    ) -> Result<Bytes> {
+        self.value(folder, state, slot, usize::MAX)
+    }
+
+    /// A node's bytes: from its buffer, from the cache, or else from its package.
+    pub(super) fn value(
+        &self,
+        folder: &Folder,
+        state: &mut State,
+        slot: u32,
+        cache_up_to: usize,
+    ) -> Result<Bytes> {
+        let node = state.nodes.get(slot)?;
+        let cached = || self.values.get(&(folder.ino_of(slot), node.fingerprint?));
+        if let Some(bytes) = node
+            .buffer
+            .as_ref()
+            .map(|buffer| Arc::clone(&buffer.bytes))
+            .or_else(cached)
+        {
+            return Ok(bytes);
+        }
+        let value = retry_if_stale(|| {
+            let opened = self.open_package(folder, state)?;
+            let entry = state
+                .nodes
+                .get(slot)
+                .ok()
+                .filter(|node| node.role == Role::Entry);
+            entry.map_or(Ok(None), |node| opened.value(&node.name))
+        })?;
+        let (bytes, node) = (Arc::new(value.ok_or(Errno::STALE)?), state.nodes.get(slot)?);
+        if bytes.len() <= cache_up_to {
+            self.remember(folder, node, &bytes);
+        } else {
+            self.fingerprint(node, &bytes);
+        }
+        Ok(bytes)
+    }
+
+    /// Notes a node's value as stored, and keeps it at hand.
+    pub(super) fn remember(&self, folder: &Folder, node: &mut Node, bytes: &Bytes) {
+        self.values.insert(
+            (folder.ino_of(node.slot), self.fingerprint(node, bytes)),
+            Arc::clone(bytes),
+            bytes.capacity(),
+        );
+    }
+
+    pub(super) fn fingerprint(&self, node: &mut Node, bytes: &Bytes) -> u64 {
+        *node.fingerprint.insert(self.hasher.hash_one(bytes))
+    }
+}
+
+impl Node {
+    fn touch(&mut self, len: u64) {
+        (self.len, self.mtime) = (len, SystemTime::now());
+        self.overrides
+            .iter_mut()
+            .for_each(|overrides| overrides.mtime = None);
+    }
+}

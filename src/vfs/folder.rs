@@ -1,0 +1,146 @@
+//! One package as a folder: a fixed identity, and locked state.
+
+use std::ffi::OsStr;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::SystemTime;
+
+use parking_lot::Mutex;
+
+use super::Ino;
+use super::attributes::Overrides;
+use super::node::Nodes;
+use crate::format::environment;
+use crate::store::Stamp;
+use crate::text::Printable;
+
+pub struct Folder {
+    id: u32,
+    path: Arc<OsStr>,
+    /// The kernel's count of references.
+    pub lookups: AtomicU64,
+    /// Held across anything that may save, waiting included. Taken first.
+    pub saving: Mutex<()>,
+    /// Taken last, after the store's lock files, so that readers never wait for those.
+    pub state: Mutex<State>,
+}
+
+pub struct State {
+    /// The version of the package that the nodes show.
+    pub stamp: Stamp,
+    pub nodes: Nodes,
+    /// The mtime of entries that have not been saved here. Our own saves leave it alone.
+    pub entry_mtime: SystemTime,
+    /// The same for the saved environment, which changes under two names at once.
+    pub environment_mtime: Option<SystemTime>,
+    pub set_aside: Vec<SetAside>,
+    pub overrides: Option<Box<Overrides>>,
+    /// Some node may differ from the package even though the stamp is right.
+    pub is_behind: bool,
+    pub is_read_only: bool,
+    /// What is wrong with this version has been logged.
+    pub is_reported: bool,
+    /// A file here has been replaced between its lookup and its open.
+    pub is_volatile: bool,
+}
+
+/// An entry that is still in the package but not shown, because an editor has renamed it to a
+/// backup and is about to write it again.
+pub struct SetAside {
+    pub name: Box<[u8]>,
+    /// The slot of the backup. The view has none when it is merely deleted.
+    pub scratch: Option<u32>,
+}
+
+impl Folder {
+    pub fn new(id: u32, path: Arc<OsStr>, stamp: Stamp) -> Self {
+        let state = State {
+            stamp,
+            nodes: Nodes::default(),
+            entry_mtime: stamp.mtime(),
+            environment_mtime: None,
+            set_aside: Vec::new(),
+            overrides: None,
+            is_behind: false,
+            is_read_only: false,
+            is_reported: false,
+            is_volatile: false,
+        };
+        Self {
+            id,
+            path,
+            lookups: AtomicU64::new(0),
+            saving: Mutex::new(()),
+            state: Mutex::new(state),
+        }
+    }
+
+    pub fn path(&self) -> &Path {
+        Path::new(&*self.path)
+    }
+
+    pub fn ino(&self) -> Ino {
+        self.ino_of(0)
+    }
+
+    pub fn ino_of(&self, slot: u32) -> Ino {
+        Ino::new(self.id, slot)
+    }
+
+    pub fn is_known_to_kernel(&self) -> bool {
+        self.lookups.load(Ordering::Relaxed) > 0
+    }
+
+    /// How a message names one of its files.
+    pub fn describe(&self, name: &[u8]) -> String {
+        format!("{}: {}", self.path().display(), Printable(name))
+    }
+}
+
+impl State {
+    pub fn initial_mtime(&self, name: &[u8]) -> SystemTime {
+        let is_environment = name == environment::VIEW || name == environment::STORED;
+        self.environment_mtime
+            .filter(|_| is_environment)
+            .unwrap_or(self.entry_mtime)
+    }
+
+    pub fn is_set_aside(&self, name: &[u8]) -> bool {
+        self.set_aside.iter().any(|aside| *aside.name == *name)
+    }
+
+    pub fn set_aside(&mut self, name: &[u8], scratch: Option<u32>) {
+        self.end_set_aside(name);
+        self.set_aside.push(SetAside {
+            name: name.into(),
+            scratch,
+        });
+    }
+
+    pub fn end_set_aside(&mut self, name: &[u8]) {
+        self.set_aside.retain(|aside| *aside.name != *name);
+    }
+
+    /// The entry that goes when this scratch file goes: the one it was renamed from, unless a
+    /// new file is being written under that name.
+    pub fn entry_behind(&self, scratch: u32) -> Option<Box<[u8]>> {
+        let aside = self
+            .set_aside
+            .iter()
+            .find(|aside| aside.scratch == Some(scratch))?;
+        self.nodes
+            .named(&aside.name)
+            .is_none()
+            .then(|| aside.name.clone())
+    }
+
+    pub fn end_backup(&mut self, scratch: u32) {
+        self.set_aside
+            .retain(|aside| aside.scratch != Some(scratch));
+    }
+
+    pub fn show_deleted_view(&mut self) {
+        self.set_aside.retain(|aside| aside.scratch.is_some());
+    }
+}

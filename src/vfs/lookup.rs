@@ -1,0 +1,157 @@
+//! From names to inodes, and the kernel's count of references to them.
+
+use std::hash::BuildHasher;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use super::folder::{Folder, State};
+use super::node::{Node, Role};
+use super::{Access, Attributes, Caller, Ino, Vfs};
+use crate::error::{Errno, Result};
+use crate::store::{Opened, retry_if_stale};
+
+/// A value this short is read when it is looked up, while its package is open anyway.
+const SHORT: u64 = 4 << 10;
+
+impl Vfs {
+    pub fn lookup(&self, caller: &Caller, parent: Ino, name: &[u8]) -> Result<Attributes> {
+        if name.len() > 255 {
+            return Err(Errno::NAMETOOLONG.into());
+        }
+        if parent.is_above_folders() {
+            let child = self
+                .tree
+                .read()
+                .directory(parent)
+                .and_then(|dir| dir.child(name))
+                .ok_or(Errno::NOENT)?;
+            if caller.is_foreign() {
+                caller.check(&self.real_path(child)?, Access::EXISTS)?;
+            }
+            return self.attributes(child).inspect(|_| self.count_lookup(child));
+        }
+
+        let folder = self.folder(parent)?;
+        caller.check(folder.path(), Access::READ_OK)?;
+        let state = &mut *folder.state.lock();
+        let slot = self.find(&folder, state, name)?.ok_or(Errno::NOENT)?;
+        if state.is_volatile {
+            // So that the open that follows has a value, even if this one is replaced by then.
+            self.cached_value(&folder, state, slot).ok();
+        }
+        let node = state.nodes.get(slot)?;
+        node.lookups += 1;
+        node.finder = caller.pid;
+        folder.attributes_of(state, slot)
+    }
+
+    pub fn forget(&self, ino: Ino, count: u64) {
+        let Ok(folder) = self.folder(ino) else { return };
+        if ino == folder.ino() {
+            if folder.lookups.fetch_sub(count, Ordering::Relaxed) <= count {
+                self.tree.write().drop_if_unused(&folder);
+            }
+            return;
+        }
+        let state = &mut *folder.state.lock();
+        let Ok(node) = state.nodes.get(ino.slot()) else {
+            return;
+        };
+        node.lookups = node.lookups.saturating_sub(count);
+        if node.lookups > 0 || node.buffer.is_some() {
+            return;
+        }
+        // A node stays if a lookup would not bring it back just as it is.
+        let (name, mtime, is_plain, has_name) = (
+            node.name.clone(),
+            node.mtime,
+            node.overrides.is_none(),
+            node.has_name(),
+        );
+        if !has_name
+            || (is_plain
+                && mtime == state.initial_mtime(&name)
+                && ino.slot() == self.home_slot(&name))
+        {
+            state.nodes.remove(ino.slot());
+        }
+    }
+
+    /// Counts a reference to a folder. Directories above them need no count.
+    pub(super) fn count_lookup(&self, ino: Ino) {
+        if let Ok(folder) = self.folder(ino) {
+            folder.lookups.fetch_add(1, Ordering::Relaxed);
+        }
+    }
+
+    /// The slot of the file that has this name now.
+    pub(super) fn find(
+        &self,
+        folder: &Folder,
+        state: &mut State,
+        name: &[u8],
+    ) -> Result<Option<u32>> {
+        if state.nodes.named(name).is_some() {
+            self.revalidate(folder, state);
+        }
+        if let Some(slot) = state.nodes.named(name) {
+            return Ok(Some(slot));
+        }
+        retry_if_stale(|| {
+            let opened = self.open_package(folder, state)?;
+            self.admit(folder, state, &opened, name, SHORT)
+        })
+    }
+
+    /// Makes the node for an entry that has none, and reads the value if it is up to `read_up_to` long.
+    pub(super) fn admit(
+        &self,
+        folder: &Folder,
+        state: &mut State,
+        opened: &Opened<'_>,
+        name: &[u8],
+        read_up_to: u64,
+    ) -> Result<Option<u32>> {
+        if state.is_set_aside(name) {
+            return Ok(None);
+        }
+        // The length of the view is known only by making it.
+        let len = if opened.package.is_view(name) {
+            Some(0)
+        } else {
+            opened.value_len(name)?
+        };
+        let Some(len) = len else { return Ok(None) };
+        let value = if len <= read_up_to {
+            opened.value(name)?
+        } else {
+            None
+        };
+
+        let len = value.as_ref().map_or(len, |value| value.len() as u64);
+        let node = self.new_node(state, name, Role::Entry, len);
+        if let Some(value) = value {
+            self.remember(folder, node, &Arc::new(value));
+        }
+        Ok(Some(node.slot))
+    }
+
+    pub(super) fn new_node<'a>(
+        &self,
+        state: &'a mut State,
+        name: &[u8],
+        role: Role,
+        len: u64,
+    ) -> &'a mut Node {
+        let (slot, mtime) = (
+            state.nodes.free_slot(self.home_slot(name)),
+            state.initial_mtime(name),
+        );
+        state.nodes.insert(Node::new(slot, name, role, len, mtime))
+    }
+
+    /// Slots come from names, so that an entry keeps its inode number when its node is dropped.
+    fn home_slot(&self, name: &[u8]) -> u32 {
+        (self.hasher.hash_one(name) as u32).max(1)
+    }
+}

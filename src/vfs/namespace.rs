@@ -1,0 +1,264 @@
+//! Creating, removing and renaming files. The package hears only of what happens to entries,
+//! so an editor's dance of temporary files and backups comes out as one save.
+
+use std::sync::Arc;
+
+use super::folder::{Folder, State};
+use super::node::{Buffer, Bytes, Role};
+use super::save::Snapshot;
+use super::scratch::{Creation, is_scratch};
+use super::{Access, Attributes, Caller, Ino, Intent, Vfs};
+use crate::error::{Errno, Error, Result};
+use crate::format::{Draft, Package, environment};
+
+impl Vfs {
+    /// Makes a file, open for writing. An entry reaches the package when it is closed.
+    pub fn create(
+        &self,
+        caller: &Caller,
+        parent: Ino,
+        name: &[u8],
+        creation: Creation,
+    ) -> Result<Attributes> {
+        let folder = self.folder(parent)?;
+        let package = self.check_writable(caller, &folder)?;
+        let state = &mut *folder.state.lock();
+        let role = role_of_new(state, &package, name, creation);
+        let slot = self.claim(
+            &folder,
+            state,
+            name,
+            role,
+            if creation.is_exclusive {
+                Errno::EXIST
+            } else {
+                Errno::STALE
+            },
+        )?;
+        let attached = self.attach(
+            &folder,
+            state.nodes.get(slot)?,
+            Bytes::default(),
+            Intent::Replace,
+            Some(&package),
+        );
+        self.finish_creation(&folder, state, slot, attached)
+    }
+
+    pub fn symlink(
+        &self,
+        caller: &Caller,
+        parent: Ino,
+        name: &[u8],
+        target: &[u8],
+    ) -> Result<Attributes> {
+        let folder = self.folder(parent)?;
+        let package = self.check_writable(caller, &folder)?;
+        let state = &mut *folder.state.lock();
+        if role_of_new(state, &package, name, Creation::default()) == Role::Entry {
+            return Err(no_symlink_entries(&folder, name));
+        }
+        let slot = self.claim(&folder, state, name, Role::Symlink, Errno::EXIST)?;
+        let node = state.nodes.get(slot)?;
+        node.len = target.len() as u64;
+        let charged = node
+            .buffer
+            .insert(Buffer::new(Arc::new(target.to_vec()), &self.budget))
+            .charge
+            .cover(target.len());
+        self.finish_creation(&folder, state, slot, charged)
+    }
+
+    pub fn unlink(&self, caller: &Caller, parent: Ino, name: &[u8]) -> Result<()> {
+        let folder = self.folder(parent)?;
+        caller.check(folder.path(), Access::WRITE_OK)?;
+        let _saving = folder.saving.lock();
+        let mut state = folder.state.lock();
+        let slot = self.find(&folder, &mut state, name)?.ok_or(Errno::NOENT)?;
+        let entry = if state.nodes.get(slot)?.is_scratch() {
+            state.entry_behind(slot)
+        } else {
+            // A replacement that was never saved goes; the entry that it was to replace stays.
+            (!state.is_set_aside(name)).then(|| name.into())
+        };
+        drop(state);
+        self.remove_entry(caller, &folder, entry.as_deref(), |state| {
+            state.end_backup(slot);
+            state.nodes.retire(slot, Role::Gone);
+        })
+    }
+
+    pub fn rename(
+        &self,
+        caller: &Caller,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        may_replace: bool,
+    ) -> Result<()> {
+        let folder = self.folder(from.0)?;
+        if self.folder(to.0)?.ino() != folder.ino() {
+            // Two packages cannot change as one. `mv` copies and deletes instead.
+            return Err(Errno::XDEV.into());
+        }
+        let (from, to) = (from.1, to.1);
+        let package = self.check_writable(caller, &folder)?;
+        let _saving = folder.saving.lock();
+        let mut state = folder.state.lock();
+        let target = self.find(&folder, &mut state, to)?;
+        let source = self.find(&folder, &mut state, from)?.ok_or(Errno::NOENT)?;
+        let is_to_entry = match target.and_then(|slot| state.nodes.get(slot).ok()) {
+            Some(_) if !may_replace => return Err(Errno::EXIST.into()),
+            Some(node) if node.slot == source => return Ok(()),
+            Some(node) => !node.is_scratch(),
+            None => role_of_new(&state, &package, to, Creation::default()) == Role::Entry,
+        };
+        drop(state);
+        if is_to_entry {
+            self.rename_to_entry(&folder, source, from, to)
+        } else {
+            self.rename_to_scratch(caller, &folder, source, to)
+        }
+    }
+
+    fn rename_to_entry(&self, folder: &Folder, source: u32, from: &[u8], to: &[u8]) -> Result<()> {
+        let mut state = folder.state.lock();
+        let behind = state.entry_behind(source).filter(|entry| **entry != *to);
+        let node = state.nodes.get(source)?;
+        let (role, snapshot) = (node.role, Snapshot::of(node));
+        drop(state);
+        if role == Role::Symlink {
+            return Err(no_symlink_entries(folder, to));
+        }
+        let edit = |draft: &mut Draft| {
+            if role == Role::Scratch {
+                behind.iter().for_each(|entry| draft.remove(entry));
+                return snapshot
+                    .iter()
+                    .try_for_each(|snapshot| snapshot.apply(draft, to));
+            }
+            snapshot
+                .iter()
+                .try_for_each(|snapshot| snapshot.apply(draft, from))?;
+            draft.rename(from, to)
+        };
+        self.save(folder, edit, |state| {
+            snapshot
+                .iter()
+                .for_each(|snapshot| self.mark_saved(state, snapshot));
+            state.end_backup(source);
+            state.end_set_aside(from);
+            state.end_set_aside(to);
+            state.nodes.rename(source, to, Role::Entry);
+        })
+    }
+
+    fn rename_to_scratch(
+        &self,
+        caller: &Caller,
+        folder: &Folder,
+        source: u32,
+        to: &[u8],
+    ) -> Result<()> {
+        let mut state = folder.state.lock();
+        let target = state.nodes.named(to);
+        let behind_target = target.and_then(|target| state.entry_behind(target));
+        let bytes = self.value(folder, &mut state, source, 0)?;
+        let mut spare = Buffer::new(Arc::clone(&bytes), &self.budget);
+        spare
+            .charge
+            .cover(bytes.len())
+            .map_err(|error| error.about(folder.describe(to)))?;
+        drop(state);
+
+        self.remove_entry(caller, folder, behind_target.as_deref(), |state| {
+            target.iter().for_each(|&target| state.end_backup(target));
+            let Ok(node) = state.nodes.get(source) else {
+                return;
+            };
+            match &mut node.buffer {
+                Some(buffer) => buffer.charge = spare.charge,
+                None => node.buffer = Some(spare),
+            }
+            let (name, role) = (node.name.clone(), node.role);
+            if role == Role::Entry {
+                state.set_aside(&name, Some(source));
+            }
+            state.nodes.rename(
+                source,
+                to,
+                if role == Role::Symlink {
+                    role
+                } else {
+                    Role::Scratch
+                },
+            );
+        })
+    }
+
+    /// Removes an entry from the package, if one is given, and updates the folder.
+    fn remove_entry(
+        &self,
+        caller: &Caller,
+        folder: &Folder,
+        entry: Option<&[u8]>,
+        update: impl FnOnce(&mut State),
+    ) -> Result<()> {
+        let Some(entry) = entry else {
+            update(&mut folder.state.lock());
+            return Ok(());
+        };
+        if self.check_writable(caller, folder)?.is_view(entry) {
+            // `install` and `mv` delete a file before they write it. Were the stored form deleted
+            // too, they would then make a plain entry, which Portage does not read.
+            let mut state = folder.state.lock();
+            update(&mut state);
+            state.set_aside(environment::VIEW, None);
+            return Ok(());
+        }
+        let edit = |draft: &mut Draft| {
+            draft.remove(entry);
+            Ok(())
+        };
+        self.save(folder, edit, update)
+    }
+
+    /// Makes a node for a name that the kernel has found free, unless it was taken since.
+    fn claim(
+        &self,
+        folder: &Folder,
+        state: &mut State,
+        name: &[u8],
+        role: Role,
+        if_taken: Errno,
+    ) -> Result<u32> {
+        if self.find(folder, state, name)?.is_some() {
+            return Err(if_taken.into());
+        }
+        Ok(self.new_node(state, name, role, 0).slot)
+    }
+
+    fn finish_creation(
+        &self,
+        folder: &Folder,
+        state: &mut State,
+        slot: u32,
+        outcome: Result<()>,
+    ) -> Result<Attributes> {
+        outcome.inspect_err(|_| drop(state.nodes.remove(slot)))?;
+        state.nodes.get(slot)?.lookups += 1;
+        folder.attributes_of(state, slot)
+    }
+}
+
+fn role_of_new(state: &State, package: &Package, name: &[u8], creation: Creation) -> Role {
+    let is_entry = |name: &[u8]| package.position(name).is_some() || package.is_view(name);
+    if !state.is_set_aside(name) && is_scratch(name, creation, is_entry) {
+        Role::Scratch
+    } else {
+        Role::Entry
+    }
+}
+
+fn no_symlink_entries(folder: &Folder, name: &[u8]) -> Error {
+    Error::new(Errno::PERM, "an entry cannot be a symlink").about(folder.describe(name))
+}

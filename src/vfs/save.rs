@@ -1,0 +1,233 @@
+//! When an edit becomes a save: at the `close` or `fsync` after a write, where the caller hears
+//! of a failure, and otherwise when the last writer lets go.
+
+use std::sync::Arc;
+
+use super::folder::{Folder, State};
+use super::node::{Bytes, Node, Role, Unsaved};
+use super::{Caller, Ino, Intent, Stale, Vfs};
+use crate::error::Result;
+use crate::format::{Draft, environment};
+
+/// A file's bytes at one moment, on their way into the package. Writers may go on meanwhile.
+pub struct Snapshot {
+    slot: u32,
+    bytes: Bytes,
+    appended_at: Option<usize>,
+}
+
+impl Snapshot {
+    /// What an entry has unsaved, or all of a scratch file.
+    pub fn of(node: &Node) -> Option<Self> {
+        let appended_at = if node.is_scratch() {
+            None
+        } else {
+            node.unsaved()?.appended_at
+        };
+        Some(Self {
+            slot: node.slot,
+            bytes: Arc::clone(&node.buffer.as_ref()?.bytes),
+            appended_at,
+        })
+    }
+
+    pub fn apply(&self, draft: &mut Draft, name: &[u8]) -> Result<()> {
+        match self.appended_at {
+            Some(start) => draft.append(name, &self.bytes[start..]),
+            None => draft.write(name, &self.bytes),
+        }
+    }
+}
+
+impl Vfs {
+    /// A writer closes a descriptor.
+    pub fn flush(&self, ino: Ino) -> Result<()> {
+        self.save_if(&*self.folder(ino)?, ino.slot(), |_, unsaved| unsaved.is_due)
+    }
+
+    pub fn fsync(&self, ino: Ino) -> Result<()> {
+        self.save_if(&*self.folder(ino)?, ino.slot(), |_, _| true)
+    }
+
+    /// The last descriptor of a handle is gone.
+    pub fn release(&self, ino: Ino, is_writer: bool) -> Result<()> {
+        let (folder, slot) = (self.folder(ino)?, ino.slot());
+        let is_last_writer = |node: &Node| is_writer && node.writers() == 1;
+        let mut outcome = Ok(());
+        loop {
+            let mut state = folder.state.lock();
+            let node = state.nodes.get(slot)?;
+            if is_last_writer(node) && node.unsaved().is_some() {
+                drop(state);
+                outcome = self.save_if(&folder, slot, |node, _| is_last_writer(node));
+                continue;
+            }
+            if let Some(buffer) = &mut node.buffer {
+                buffer.handles = buffer.handles.saturating_sub(1);
+                buffer.writers = buffer.writers.saturating_sub(is_writer.into());
+            }
+            node.shed_buffer();
+            if !node.has_name() && node.lookups == 0 && node.buffer.is_none() {
+                state.nodes.remove(slot);
+            }
+            if state.is_behind {
+                self.revalidate(&folder, &mut state);
+            }
+            return outcome;
+        }
+    }
+
+    /// `truncate(2)`, which has no `close` to wait for.
+    pub fn truncate(&self, caller: &Caller, ino: Ino, len: u64) -> Result<()> {
+        self.open(caller, ino, Intent::Write)?;
+        let saved = self.resize(ino, len).and_then(|()| self.fsync(ino));
+        saved.and(self.release(ino, true))
+    }
+
+    /// Ends the mount's work. After a real unmount every file has been closed, although the
+    /// kernel may have dropped the last releases; otherwise open files may be half written.
+    pub fn close(&self, all_files_are_closed: bool) -> Result<()> {
+        let folders = self.tree.read().folders();
+        for folder in folders {
+            let unsaved = |state: &State| {
+                state
+                    .nodes
+                    .iter()
+                    .filter(|node| node.unsaved().is_some())
+                    .map(|node| node.slot)
+                    .collect()
+            };
+            drop(folder.saving.lock());
+            let slots: Vec<u32> = unsaved(&folder.state.lock());
+            for slot in slots {
+                if let Err(error) = self.save_if(&folder, slot, |_, unsaved| {
+                    all_files_are_closed && !unsaved.is_due
+                }) {
+                    log::error!("{error}");
+                }
+            }
+            for node in folder
+                .state
+                .lock()
+                .nodes
+                .iter()
+                .filter(|node| node.unsaved().is_some())
+            {
+                log::warn!(
+                    "{}: not saved, for it is still open",
+                    folder.describe(&node.name)
+                );
+            }
+            self.report_scratch_files(&folder, "the mount has ended");
+        }
+        self.store.close()
+    }
+
+    pub(super) fn report_scratch_files(&self, folder: &Folder, reason: &str) {
+        for node in folder
+            .state
+            .lock()
+            .nodes
+            .iter()
+            .filter(|node| node.is_scratch())
+        {
+            log::warn!(
+                "{}: scratch file dropped, for {reason}",
+                folder.describe(&node.name)
+            );
+        }
+    }
+
+    /// On failure the change is dropped, so the folder again shows what is on disk.
+    fn save_if(
+        &self,
+        folder: &Folder,
+        slot: u32,
+        is_time: impl Fn(&Node, Unsaved) -> bool,
+    ) -> Result<()> {
+        let snapshot = || -> Result<_> {
+            let mut state = folder.state.lock();
+            let node = state.nodes.get(slot)?;
+            node.ensure_not_failed()?;
+            let is_time = node.unsaved().is_some_and(|unsaved| is_time(node, unsaved));
+            Ok(Snapshot::of(node)
+                .filter(|_| is_time)
+                .map(|snapshot| (node.name.clone(), snapshot)))
+        };
+        // With nothing to save there is no reason to wait for anyone else's save.
+        if snapshot()?.is_none() {
+            return Ok(());
+        }
+        let _saving = folder.saving.lock();
+        let Some((name, snapshot)) = snapshot()? else {
+            return Ok(());
+        };
+        let saved = self.save(
+            folder,
+            |draft| snapshot.apply(draft, &name),
+            |state| {
+                self.mark_saved(state, &snapshot);
+                state.end_set_aside(&name);
+            },
+        );
+        saved.inspect_err(|error| {
+            self.retire_unasked(
+                folder,
+                &mut folder.state.lock(),
+                slot,
+                Role::Failed(error.errno()),
+            )
+        })
+    }
+
+    /// Saves an edit, and makes the matching `update` to the folder before anyone can look.
+    /// The caller holds `folder.saving`.
+    pub(super) fn save(
+        &self,
+        folder: &Folder,
+        edit: impl FnMut(&mut Draft) -> Result<()>,
+        update: impl FnOnce(&mut State),
+    ) -> Result<()> {
+        let (saved, mut state) = self
+            .store
+            .save(folder.path(), edit, || folder.state.lock())?;
+        if state.stamp == saved.before {
+            state.stamp = saved.after;
+        } else {
+            state.is_behind = true;
+        }
+        if saved
+            .changes
+            .iter()
+            .any(|change| change.name == environment::STORED)
+        {
+            (state.environment_mtime, state.is_behind) = (Some(saved.after.mtime()), true);
+            state.show_deleted_view();
+        }
+        update(&mut state);
+        if state.is_behind {
+            self.revalidate(folder, &mut state);
+        }
+        if !saved.changes.is_empty() {
+            self.announce(Stale::Attributes(folder.ino()));
+        }
+        Ok(())
+    }
+
+    pub(super) fn mark_saved(&self, state: &mut State, snapshot: &Snapshot) {
+        let Ok(node) = state.nodes.get(snapshot.slot) else {
+            return;
+        };
+        self.fingerprint(node, &snapshot.bytes);
+        let Some(buffer) = &mut node.buffer else {
+            return;
+        };
+        // Any write since the snapshot has had to copy the bytes.
+        if Arc::ptr_eq(&buffer.bytes, &snapshot.bytes) {
+            buffer.unsaved = None;
+            buffer.charge.release();
+        } else if let Some(unsaved) = &mut buffer.unsaved {
+            unsaved.appended_at = unsaved.appended_at.map(|_| snapshot.bytes.len());
+        }
+    }
+}

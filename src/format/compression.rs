@@ -1,14 +1,15 @@
 //! The compressors that Portage uses. Output is bounded, so a bomb costs no more than the limit.
 
 use std::io::{self, Read, Write};
-use std::process::{Command, Stdio};
-use std::{panic, thread};
+use std::panic;
+use std::process::Command;
 
+use lz4_flex::frame::{FrameDecoder, FrameEncoder};
 use lzma_rust2::{LzipOptions, LzipReader, LzipWriter, XzOptions, XzReader, XzWriter};
 use parking_lot::Mutex;
 
-use super::{MAX_METADATA, ensure_readable};
-use crate::error::{Errno, Error, Result};
+use super::{MAX_METADATA, ensure_readable, pipe_through};
+use crate::error::{Error, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Compression {
@@ -33,6 +34,9 @@ pub const SUFFIXES: [(&str, Compression); 8] = [
     (".lzo", Compression::Lzop),
 ];
 
+/// Large outputs take turns, so that many bombs at once cost the memory of one.
+static LARGE: Mutex<()> = Mutex::new(());
+
 impl Compression {
     pub fn from_suffix(suffix: &[u8]) -> Option<Self> {
         SUFFIXES
@@ -49,18 +53,21 @@ impl Compression {
 
     fn decode(self, packed: &[u8]) -> Result<Vec<u8>> {
         match self {
-            Self::None => read_bounded(packed),
-            Self::Zstd => {
+            Self::None => read_bounded(|| Ok(packed)),
+            Self::Zstd => read_bounded(|| {
                 let mut decoder = zstd::Decoder::with_buffer(packed)?;
                 decoder.window_log_max(if usize::BITS < 64 { 30 } else { 31 })?;
-                read_bounded(decoder)
+                Ok(decoder)
+            }),
+            Self::Bzip2 => read_bounded(|| Ok(bzip2::bufread::MultiBzDecoder::new(packed))),
+            Self::Gzip => read_bounded(|| Ok(flate2::bufread::MultiGzDecoder::new(packed))),
+            Self::Xz => read_bounded(|| Ok(XzReader::new(packed, true))),
+            Self::Lz4 => read_bounded(|| Ok(Lz4Frames(FrameDecoder::new(packed)))),
+            Self::Lzip => read_bounded(|| Ok(LzipReader::new(packed))),
+            Self::Lzop => {
+                let _turn = LARGE.lock();
+                Ok(pipe_through(Command::new("lzop").arg("-dc"), &mut &*packed)?.0)
             }
-            Self::Bzip2 => read_bounded(bzip2::bufread::MultiBzDecoder::new(packed)),
-            Self::Gzip => read_bounded(flate2::bufread::MultiGzDecoder::new(packed)),
-            Self::Xz => read_bounded(XzReader::new(packed, true)),
-            Self::Lz4 => read_bounded(lz4_flex::frame::FrameDecoder::new(packed)),
-            Self::Lzip => read_bounded(LzipReader::new(packed)),
-            Self::Lzop => Ok(pipe_through(Command::new("lzop").arg("-dc"), &mut &*packed)?.0),
         }
     }
 
@@ -93,7 +100,7 @@ impl Compression {
                 options.lzma_options.dict_size = dict_size;
                 fed(XzWriter::new(out, options)?, plain)?.finish()?
             }
-            Self::Lz4 => fed(lz4_flex::frame::FrameEncoder::new(out), plain)?
+            Self::Lz4 => fed(FrameEncoder::new(out), plain)?
                 .finish()
                 .map_err(io::Error::from)?,
             Self::Lzip => {
@@ -106,67 +113,38 @@ impl Compression {
     }
 }
 
-fn read_bounded(mut decoder: impl Read) -> Result<Vec<u8>> {
-    const ORDINARY: u64 = 4 << 20;
-    /// Outputs past the ordinary size take turns, so that many bombs cost the memory of one.
-    static LARGE: Mutex<()> = Mutex::new(());
+/// The decoder reports an end after each frame, where `lz4 -d` goes on to the next.
+struct Lz4Frames<'a>(FrameDecoder<&'a [u8]>);
 
-    let mut plain = Vec::new();
-    let mut fill = |len: u64| {
-        let read = decoder.by_ref().take(len).read_to_end(&mut plain);
-        read.map_err(|error| Error::damaged(format_args!("cannot decompress: {error}")))
-    };
-    if fill(ORDINARY)? as u64 == ORDINARY {
+impl Read for Lz4Frames<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        loop {
+            let unread = self.0.get_ref().len();
+            let len = self.0.read(buffer)?;
+            if len > 0 || self.0.get_ref().len() == unread {
+                return Ok(len);
+            }
+        }
+    }
+}
+
+/// An output past the ordinary size is measured before it is kept, since the decoder's window
+/// alone may take twice the limit.
+fn read_bounded<R: Read>(start: impl Fn() -> io::Result<R>) -> Result<Vec<u8>> {
+    const ORDINARY: u64 = 16 << 20;
+    let undecodable = |error| Error::damaged(format_args!("cannot decompress: {error}"));
+
+    let (mut decoder, mut plain) = (start()?.take(ORDINARY), Vec::new());
+    decoder.read_to_end(&mut plain).map_err(undecodable)?;
+    if decoder.limit() == 0 {
+        plain = Vec::new();
         let _turn = LARGE.lock();
-        let len = ORDINARY + fill(MAX_METADATA - ORDINARY + 1)? as u64;
+        decoder.set_limit(MAX_METADATA - ORDINARY + 1);
+        let len = ORDINARY + io::copy(&mut { decoder }, &mut io::sink()).map_err(undecodable)?;
         ensure_readable(len, 0)?;
+        plain.resize(len as usize, 0);
+        start()?.read_exact(&mut plain).map_err(undecodable)?;
     }
     plain.shrink_to_fit();
     Ok(plain)
-}
-
-/// Runs a program as a filter, and returns its standard output and its standard error.
-pub fn pipe_through(
-    command: &mut Command,
-    input: &mut (dyn Read + Send),
-) -> Result<(Vec<u8>, String)> {
-    let program = command.get_program().display().to_string();
-    let (child_stdin, mut stdin) = io::pipe()?;
-    let (stdout, child_stdout) = io::pipe()?;
-    let (stderr, child_stderr) = io::pipe()?;
-    let child = command
-        .stdin(child_stdin)
-        .stdout(child_stdout)
-        .stderr(child_stderr)
-        .spawn();
-    // The command holds the child's ends of the pipes until it is given others.
-    command
-        .stdin(Stdio::null())
-        .stdout(Stdio::null())
-        .stderr(Stdio::null());
-    let mut child = child.map_err(|error| {
-        Error::new(
-            Errno::IO,
-            format_args!("cannot run {program}: {error}; is it installed?"),
-        )
-    })?;
-
-    let (mut fed, mut messages) = (Ok(0), Vec::new());
-    let output = thread::scope(|scope| {
-        let fed = &mut fed;
-        scope.spawn(move || *fed = io::copy(input, &mut stdin));
-        scope.spawn(|| stderr.take(1 << 20).read_to_end(&mut messages));
-        read_bounded(stdout)
-    });
-    let status = child.wait()?;
-    let (output, messages) = (output?, String::from_utf8_lossy(&messages).into_owned());
-    if !status.success() {
-        let last_line = messages.trim().lines().last().unwrap_or_default();
-        return Err(Error::new(
-            Errno::IO,
-            format_args!("{program} failed ({status}): {last_line}"),
-        ));
-    }
-    fed?;
-    Ok((output, messages))
 }

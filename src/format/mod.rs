@@ -7,6 +7,7 @@ mod archive;
 mod compression;
 mod draft;
 pub mod environment;
+mod filter;
 mod gpkg;
 pub mod index;
 mod input;
@@ -22,8 +23,8 @@ mod xpak;
 use std::io::Read;
 use std::ops::Range;
 
-pub use compression::pipe_through;
 pub use draft::{Change, Draft};
+pub use filter::pipe_through;
 pub use input::{Fields, Input, big_endian};
 
 use crate::error::{Errno, Error, Result, ensure};

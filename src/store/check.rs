@@ -15,6 +15,7 @@ use parking_lot::Mutex;
 
 use super::digest::Digests;
 use super::file::Stamp;
+use super::leftover::{Kind, Leftover};
 use super::scan::{Scan, Source};
 use super::{Opened, Store, index, retry_if_stale};
 use crate::error::{At, Error, Result};
@@ -196,10 +197,12 @@ impl Checker<'_> {
         header: &Block,
         stanza: &Block,
     ) -> Result<()> {
-        let mut fields = Digests::of_file(&opened.file)
-            .at(opened.path)?
-            .fields(&opened.stamp());
-        fields.extend(entry_fields(draft));
+        let digests = Digests::of_file(&opened.file).at(opened.path)?;
+        let fields = [digests.fields(&opened.stamp()), entry_fields(draft)].concat();
+        let marker = Leftover {
+            target: opened.path.to_owned(),
+            kind: Kind::Marker { md5: digests.md5 },
+        };
         let outdated = stanza.outdated(header, &fields).into_iter();
         let stale: Vec<_> = outdated
             .filter(|(key, value)| !is_excused(key, value, stanza, draft))
@@ -208,6 +211,7 @@ impl Checker<'_> {
 
         let is_stale = |key| stale.contains(&key) && stanza.get(key).is_some();
         let (problem, remedy) = match (is_stale("MD5") || is_stale("SHA1"), is_stale("MTIME")) {
+            _ if Stamp::of(&marker.path()).is_ok() => ("was saved without its stanza", FIX),
             // Reindexing would hide the one sign that the file has been corrupted.
             (true, false) => ("does not match its digests in the index", REBUILD),
             (true, true) => ("has a stale stanza and other digests", REINDEX_IF_MEANT),

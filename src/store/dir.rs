@@ -18,13 +18,16 @@ pub struct Dir {
 
 impl Dir {
     pub fn open(path: &Path) -> Result<Self> {
+        Self::open_unnamed(path).at(path)
+    }
+
+    fn open_unnamed(path: &Path) -> Result<Self, Errno> {
         let fd = open_at(
             fs::CWD,
             path,
             OFlags::RDONLY | OFlags::DIRECTORY,
             Mode::empty(),
-        )
-        .at(path)?;
+        )?;
         Ok(Self {
             fd,
             path: path.to_owned(),
@@ -38,7 +41,7 @@ impl Dir {
             .zip(file.file_name())
             .ok_or(Errno::ISDIR)
             .at(file)?;
-        Ok((Self::open(dir)?, name))
+        Ok((Self::open_unnamed(dir).at(file)?, name))
     }
 
     pub fn path(&self) -> &Path {

@@ -72,9 +72,14 @@ impl Folder {
     pub(super) fn attributes_of(&self, state: &mut State, slot: u32) -> Result<Attributes> {
         let (stamp, is_read_only) = (state.stamp, state.is_read_only);
         let node = state.nodes.get(slot)?;
-        Ok(self
+        let attributes = self
             .plain_attributes_of(node, stamp, is_read_only)
-            .with(node.overrides.as_deref()))
+            .with(node.overrides.as_deref());
+        let uid = node
+            .creator
+            .filter(|_| node.is_scratch())
+            .unwrap_or(attributes.uid);
+        Ok(Attributes { uid, ..attributes })
     }
 
     fn plain_attributes(&self, stamp: Stamp) -> Attributes {

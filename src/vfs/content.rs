@@ -32,22 +32,20 @@ impl Vfs {
         let state = &mut *folder.state.lock();
         self.revalidate(&folder, state);
 
-        // The kernel answers ESTALE with a new lookup, but only once. So a reader who has come
-        // straight from one gets the file that was there at that moment.
+        // The kernel answers ESTALE with a new lookup, but only once. The second time, the file
+        // is therefore opened as if that had happened at the moment of the lookup.
+        let is_retry = state.end_retry(caller.pid);
         let node = state.nodes.get(slot)?;
-        let is_from_lookup = node
-            .finder
-            .take()
-            .is_some_and(|finder| Some(finder) == caller.pid);
-        let may_open = node.has_name()
-            || (node.role == Role::Gone && is_from_lookup && intent == Intent::Read);
+        let may_open = node.has_name() || (is_retry && node.ensure_not_failed().is_ok());
         let bytes = match intent {
             _ if !may_open => Err(Errno::STALE.into()),
             Intent::Replace => Ok(Bytes::default()),
             _ => self.value(&folder, state, slot, WORTH_CACHING),
         };
-        let bytes =
-            bytes.inspect_err(|error| state.is_volatile |= error.errno() == Errno::STALE)?;
+        let bytes = bytes.inspect_err(|error| state.note_retry(caller.pid, error))?;
+        if intent != Intent::Read && state.nodes.get(slot)?.role == Role::Outdated {
+            self.reinstate(&folder, state, slot)?;
+        }
         self.attach(
             &folder,
             state.nodes.get(slot)?,

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use super::Ino;
 use super::attributes::Overrides;
 use super::node::Nodes;
+use crate::error::{Errno, Error};
 use crate::format::environment;
 use crate::store::Stamp;
 use crate::text::Printable;
@@ -41,8 +42,8 @@ pub struct State {
     pub is_read_only: bool,
     /// What is wrong with this version has been logged.
     pub is_reported: bool,
-    /// A file here has been replaced between its lookup and its open.
-    pub is_volatile: bool,
+    /// The processes whose `open` got ESTALE, and for which the kernel is trying once more.
+    pub retrying: Vec<Option<u32>>,
 }
 
 /// An entry that is still in the package but not shown, because an editor has renamed it to a
@@ -65,7 +66,7 @@ impl Folder {
             is_behind: false,
             is_read_only: false,
             is_reported: false,
-            is_volatile: false,
+            retrying: Vec::new(),
         };
         Self {
             id,
@@ -104,6 +105,19 @@ impl State {
         self.environment_mtime
             .filter(|_| is_environment)
             .unwrap_or(self.entry_mtime)
+    }
+
+    pub fn note_retry(&mut self, pid: Option<u32>, error: &Error) {
+        self.retrying
+            .extend((error.errno() == Errno::STALE).then_some(pid));
+    }
+
+    /// Whether the process was retrying.
+    pub fn end_retry(&mut self, pid: Option<u32>) -> bool {
+        self.retrying
+            .extract_if(.., |retrying| *retrying == pid)
+            .count()
+            > 0
     }
 
     pub fn is_set_aside(&self, name: &[u8]) -> bool {

@@ -34,23 +34,21 @@ impl Vfs {
         let folder = self.folder(parent)?;
         caller.check(folder.path(), Access::READ_OK)?;
         let state = &mut *folder.state.lock();
+        let is_retry = state.end_retry(caller.pid);
         let slot = self.find(&folder, state, name)?.ok_or(Errno::NOENT)?;
-        if state.is_volatile {
+        if is_retry {
             // So that the open that follows has a value, even if this one is replaced by then.
             self.cached_value(&folder, state, slot).ok();
+            state.retrying.push(caller.pid);
         }
-        let node = state.nodes.get(slot)?;
-        node.lookups += 1;
-        node.finder = caller.pid;
+        state.nodes.get(slot)?.lookups += 1;
         folder.attributes_of(state, slot)
     }
 
     pub fn forget(&self, ino: Ino, count: u64) {
         let Ok(folder) = self.folder(ino) else { return };
         if ino == folder.ino() {
-            if folder.lookups.fetch_sub(count, Ordering::Relaxed) <= count {
-                self.tree.write().drop_if_unused(&folder);
-            }
+            folder.lookups.fetch_sub(count, Ordering::Relaxed);
             return;
         }
         let state = &mut *folder.state.lock();

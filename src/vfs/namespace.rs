@@ -24,17 +24,17 @@ impl Vfs {
         let package = self.check_writable(caller, &folder)?;
         let state = &mut *folder.state.lock();
         let role = role_of_new(state, &package, name, creation);
-        let slot = self.claim(
-            &folder,
-            state,
-            name,
-            role,
-            if creation.is_exclusive {
-                Errno::EXIST
-            } else {
-                Errno::STALE
-            },
-        )?;
+        // ESTALE has the kernel open the file that has taken the name.
+        let if_taken = if creation.is_exclusive {
+            Errno::EXIST
+        } else {
+            Errno::STALE
+        };
+        state.end_retry(caller.pid);
+        let slot = self
+            .claim(&folder, state, name, role, if_taken)
+            .inspect_err(|error| state.note_retry(caller.pid, error))?;
+        state.nodes.get(slot)?.creator = caller.is_foreign().then_some(caller.uid);
         let attached = self.attach(
             &folder,
             state.nodes.get(slot)?,

@@ -22,6 +22,8 @@ pub enum Role {
     Symlink,
     /// It has lost its name. Whoever has it open still sees its bytes.
     Gone,
+    /// Gone because another program changed the entry.
+    Outdated,
     /// Gone because its change could not be stored. Its writers get this error from now on, so
     /// that no later `close` stores a part of what they wrote.
     Failed(Errno),
@@ -38,8 +40,9 @@ pub struct Node {
     pub overrides: Option<Box<Overrides>>,
     /// The kernel's count of references.
     pub lookups: u64,
-    /// The process that has just looked it up, and may be about to open it.
-    pub finder: Option<u32>,
+    /// Another user who made it. While it is a scratch file it is shown as theirs, for the
+    /// kernel lets only the owner set an ACL, which sed tries.
+    pub creator: Option<u32>,
     /// Present while the file is open, and always for a scratch file.
     pub buffer: Option<Box<Buffer>>,
 }
@@ -75,7 +78,7 @@ impl Node {
             fingerprint: None,
             overrides: None,
             lookups: 0,
-            finder: None,
+            creator: None,
             buffer: None,
         }
     }

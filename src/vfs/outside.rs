@@ -7,12 +7,16 @@ use std::collections::HashMap;
 use std::hash::BuildHasher;
 use std::mem;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use super::folder::{Folder, State};
 use super::node::{Node, Role};
 use super::{Stale, Vfs};
-use crate::error::Result;
+use crate::error::{Errno, Result};
 use crate::store::{Opened, Scan, Stamp};
+
+/// How long a removed package has in which to come back to its folder.
+const ABSENCE: Duration = Duration::from_secs(60);
 
 impl Vfs {
     /// Takes in what is now at and below each of some paths. Only one thread may call this.
@@ -40,16 +44,19 @@ impl Vfs {
             return;
         }
 
-        for folder in &removed {
+        let mut tree = self.tree.write();
+        let swept = tree.sweep(ABSENCE);
+        removed.iter().for_each(|folder| tree.remove(folder));
+        let added: Vec<_> = added
+            .into_iter()
+            .map(|(path, stamp)| tree.add(path, stamp))
+            .collect();
+        drop(tree);
+        swept
+            .iter()
+            .for_each(|folder| self.report_scratch_files(folder, "its package is gone"));
+        for folder in removed.iter().chain(&added) {
             self.revalidate(folder, &mut folder.state.lock());
-            self.report_scratch_files(folder, "its package is gone");
-        }
-        {
-            let mut tree = self.tree.write();
-            removed.iter().for_each(|folder| tree.remove(folder));
-            added
-                .into_iter()
-                .for_each(|(path, stamp)| tree.add(path, stamp));
         }
         let (directories, stale) = self.tree.read().arrange();
         self.tree.write().adopt(directories);
@@ -137,7 +144,7 @@ impl Vfs {
                 // Its writer's save will go on top of the new package.
                 state.is_behind = true;
             } else {
-                self.retire_unasked(folder, state, slot, Role::Gone);
+                self.retire_unasked(folder, state, slot, Role::Outdated);
             }
         }
     }
@@ -150,6 +157,21 @@ impl Vfs {
             }
             None => opened.value_len(&node.name).ok() == Some(Some(node.len)),
         }
+    }
+
+    /// Gives an outdated node its name back for a writer, whose save will go on top of the
+    /// package that outdated it.
+    pub(super) fn reinstate(&self, folder: &Folder, state: &mut State, slot: u32) -> Result<()> {
+        let name = state.nodes.get(slot)?.name.clone();
+        if let Some(successor) = state.nodes.named(&name) {
+            if state.nodes.get(successor)?.writers() > 0 {
+                return Err(Errno::STALE.into());
+            }
+            self.retire_unasked(folder, state, successor, Role::Outdated);
+        }
+        state.nodes.rename(slot, &name, Role::Entry);
+        state.is_behind = true;
+        Ok(())
     }
 
     /// Takes a node's name away when the kernel has no other way to know of it.

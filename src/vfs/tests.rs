@@ -1,1 +1,152 @@
+//! What a real kernel cannot be made to do on cue: forget inodes, and lose races.
 
+use std::fs;
+use std::path::Path;
+use std::time::Duration;
+
+use super::*;
+
+const ROOT: Caller = Caller {
+    uid: 0,
+    gid: 0,
+    pid: Some(1),
+};
+
+/// Runs a test on a package that has `USE` and `SLOT`. It gets the folder and the package.
+fn on_package(test: impl Fn(&Vfs, Ino, &crate::Package, &Path)) {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("foo.xpak");
+    fs::write(&path, b"XPAKPACK\0\0\0\0\0\0\0\0XPAKSTOP").unwrap();
+    let package = crate::Package::open(&path).unwrap();
+    package
+        .write("USE", "ssl")
+        .and(package.write("SLOT", "0"))
+        .unwrap();
+    let source = Source::new(dir.path()).unwrap();
+    let (vfs, _) = Vfs::new(
+        source.clone(),
+        Arc::new(Store::new(None, None)),
+        Layout::Flat,
+        source.scan(),
+    );
+    test(
+        &vfs,
+        vfs.lookup(&ROOT, Ino::ROOT, b"foo").unwrap().ino,
+        &package,
+        &path,
+    );
+}
+
+fn node_count(vfs: &Vfs, folder: Ino) -> usize {
+    vfs.folder(folder)
+        .unwrap()
+        .state
+        .lock()
+        .nodes
+        .iter()
+        .count()
+}
+
+#[test]
+fn a_forgotten_entry_costs_nothing_and_comes_back_the_same() {
+    on_package(|vfs, folder, _, _| {
+        let before = vfs.lookup(&ROOT, folder, b"USE").unwrap();
+        vfs.forget(before.ino, 1);
+        assert_eq!(node_count(vfs, folder), 0);
+        vfs.unlink(&ROOT, folder, b"SLOT").unwrap();
+        let after = vfs.lookup(&ROOT, folder, b"USE").unwrap();
+        assert_eq!((after.ino, after.mtime), (before.ino, before.mtime));
+    });
+}
+
+#[test]
+fn forgetting_loses_neither_scratch_files_nor_chmod() {
+    on_package(|vfs, folder, _, _| {
+        let entry = vfs.lookup(&ROOT, folder, b"USE").unwrap().ino;
+        vfs.set_attributes(
+            &ROOT,
+            entry,
+            Overrides {
+                mode: Some(0o700),
+                ..Overrides::default()
+            },
+        )
+        .unwrap();
+        let scratch = vfs
+            .create(&ROOT, folder, b".swp", Creation::default())
+            .unwrap()
+            .ino;
+        vfs.write(scratch, 0, b"kept", false)
+            .and(vfs.release(scratch, true))
+            .unwrap();
+        [entry, scratch]
+            .into_iter()
+            .for_each(|ino| vfs.forget(ino, 1));
+        assert_eq!(vfs.lookup(&ROOT, folder, b"USE").unwrap().mode, 0o700);
+        assert_eq!(
+            *vfs.read(vfs.lookup(&ROOT, folder, b".swp").unwrap().ino)
+                .unwrap(),
+            b"kept"
+        );
+    });
+}
+
+#[test]
+fn an_open_that_keeps_losing_to_outside_changes_is_refused_only_once() {
+    on_package(|vfs, folder, package, _| {
+        let lose_race = |value, intent| {
+            let ino = vfs.lookup(&ROOT, folder, b"USE").unwrap().ino;
+            package.write("USE", value).unwrap();
+            vfs.open(&ROOT, ino, intent)
+                .map(|()| ino)
+                .map_err(|error| error.errno())
+        };
+        assert_eq!(lose_race("a", Intent::Read), Err(Errno::STALE));
+        assert_eq!(
+            *vfs.read(lose_race("b", Intent::Read).unwrap()).unwrap(),
+            b"a"
+        );
+
+        assert_eq!(lose_race("c", Intent::Write), Err(Errno::STALE));
+        let ino = lose_race("d", Intent::Write).unwrap();
+        vfs.write(ino, 1, b"+", true)
+            .and(vfs.release(ino, true))
+            .unwrap();
+        assert_eq!(package.read("USE").unwrap().unwrap(), b"d+");
+        assert_eq!(
+            *vfs.read(vfs.lookup(&ROOT, folder, b"USE").unwrap().ino)
+                .unwrap(),
+            b"d+"
+        );
+    });
+}
+
+#[test]
+fn a_change_whose_release_was_lost_to_the_unmount_is_saved() {
+    on_package(|vfs, folder, package, _| {
+        let entry = vfs.lookup(&ROOT, folder, b"USE").unwrap().ino;
+        vfs.open(&ROOT, entry, Intent::Replace)
+            .and(vfs.flush(entry))
+            .unwrap();
+        assert_eq!(package.read("USE").unwrap().unwrap(), b"ssl");
+        vfs.close(true).unwrap();
+        assert_eq!(package.read("USE").unwrap().unwrap(), b"");
+    });
+}
+
+#[test]
+fn a_removed_package_can_come_back_to_its_folder_until_that_is_swept() {
+    on_package(|vfs, folder, _, path| {
+        let bytes = fs::read(path).unwrap();
+        let rescan = |()| vfs.update(vec![(vfs.source().dir().to_owned(), vfs.source().scan())]);
+        fs::remove_file(path).map(rescan).unwrap();
+        fs::write(path, bytes).map(rescan).unwrap();
+        assert_eq!(vfs.lookup(&ROOT, Ino::ROOT, b"foo").unwrap().ino, folder);
+
+        fs::remove_file(path).map(rescan).unwrap();
+        assert!(vfs.tree.write().sweep(Duration::ZERO).is_empty());
+        vfs.forget(folder, 2);
+        assert_eq!(vfs.tree.write().sweep(Duration::ZERO).len(), 1);
+        assert_eq!(vfs.attributes(folder).unwrap_err().errno(), Errno::NOENT);
+    });
+}

@@ -6,7 +6,7 @@ use std::ops::Bound;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, Instant, SystemTime};
 
 use super::folder::Folder;
 use super::{Ino, Stale};
@@ -17,7 +17,10 @@ pub struct Tree {
     source: Source,
     layout: Layout,
     by_path: BTreeMap<Arc<OsStr>, Arc<Folder>>,
-    /// Also has the folders of removed packages, until the kernel forgets them.
+    /// The folders of removed packages, and since when. A package that is deleted and written
+    /// again gets its folder back, with the swap file of whoever is editing in it.
+    absent: HashMap<Arc<OsStr>, (Arc<Folder>, Instant)>,
+    /// The present and the absent.
     by_id: HashMap<u32, Arc<Folder>>,
     last_id: u32,
     directories: Directories,
@@ -46,6 +49,7 @@ impl Tree {
             source: source.clone(),
             layout,
             by_path: BTreeMap::new(),
+            absent: HashMap::new(),
             by_id: HashMap::with_capacity(packages.len()),
             last_id: 0,
             // Listings use the offsets 1 and 2 for `.` and `..`.
@@ -54,9 +58,9 @@ impl Tree {
                 ..Directories::default()
             },
         };
-        packages
-            .into_iter()
-            .for_each(|(path, stamp)| tree.add(path, stamp));
+        for (path, stamp) in packages {
+            tree.add(path, stamp);
+        }
         tree.directories = tree.arrange().0;
         tree
     }
@@ -90,27 +94,36 @@ impl Tree {
             .collect()
     }
 
-    pub fn add(&mut self, path: PathBuf, stamp: Stamp) {
-        self.last_id += 1;
+    pub fn add(&mut self, path: PathBuf, stamp: Stamp) -> Arc<Folder> {
         let path: Arc<OsStr> = path.into_os_string().into();
-        let folder = Arc::new(Folder::new(self.last_id, Arc::clone(&path), stamp));
-        self.by_id.insert(self.last_id, Arc::clone(&folder));
-        self.by_path.insert(path, folder);
+        let folder = self
+            .absent
+            .remove(&path)
+            .map(|(folder, _)| folder)
+            .unwrap_or_else(|| {
+                self.last_id += 1;
+                Arc::new(Folder::new(self.last_id, Arc::clone(&path), stamp))
+            });
+        self.by_id
+            .insert(folder.ino().folder(), Arc::clone(&folder));
+        self.by_path.insert(path, Arc::clone(&folder));
+        folder
     }
 
     pub fn remove(&mut self, folder: &Folder) {
-        self.by_path.remove(folder.path().as_os_str());
-        self.drop_if_unused(folder);
+        if let Some((path, folder)) = self.by_path.remove_entry(folder.path().as_os_str()) {
+            self.absent.insert(path, (folder, Instant::now()));
+        }
     }
 
-    pub fn drop_if_unused(&mut self, folder: &Folder) {
-        let is_present = self
-            .by_path
-            .get(folder.path().as_os_str())
-            .is_some_and(|present| present.ino() == folder.ino());
-        if !is_present && !folder.is_known_to_kernel() {
-            self.by_id.remove(&folder.ino().folder());
-        }
+    /// Drops and returns the folders that have been absent for `time` and that nobody uses.
+    pub fn sweep(&mut self, time: Duration) -> Vec<Arc<Folder>> {
+        let swept = self.absent.extract_if(|_, (folder, since)| {
+            since.elapsed() >= time && !folder.is_known_to_kernel()
+        });
+        swept
+            .filter_map(|(_, (folder, _))| self.by_id.remove(&folder.ino().folder()))
+            .collect()
     }
 
     /// Works out the directories for the present packages, and what they make stale.

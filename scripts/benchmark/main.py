@@ -1,0 +1,183 @@
+"""Measures xpakfs beside Portage and plain files, and prints a Markdown table of medians."""
+
+import argparse
+import os
+import shutil
+import tempfile
+from collections import defaultdict
+from collections.abc import Callable
+from pathlib import Path
+from statistics import median
+
+import binhost
+from rig import Rig, timed
+
+GREP = "grep -l dev-libs/needle */RDEPEND"
+# A toggle, so that every run changes every package.
+EDIT = "sed -i 's,libs/old,libs/new,;t;s,libs/new,libs/old,' */RDEPEND; sync ."
+FORMATS = ("xpak", "gpkg")
+LARGE_PAYLOAD = 256 << 20
+# Portage needs minutes for a thousand updates, and takes as long for each.
+PORTAGE_SAMPLE = 50
+
+
+def agree(*answers: list[str]) -> None:
+    if not answers[0] or any(answer != answers[0] for answer in answers):
+        raise SystemExit("the contenders disagree")
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds:.2f} s" if seconds >= 1 else f"{seconds * 1000:.0f} ms"
+
+
+def row(work: str, ours: str, peer: str, ratio: str, target: str, met: bool) -> None:
+    verdict = target and f"{target}, {'met' if met else 'missed'}"
+    print(f"| {work} | {ours} | {peer} | {ratio} | {verdict} |", flush=True)
+
+
+def at_most(work: str, ours: float, peer: str, theirs: float, limit: float) -> None:
+    ratio = ours / theirs
+    against = f"{peer} {duration(theirs)}"
+    row(work, duration(ours), against, f"{ratio:.2f}x", f"<= {limit}x", ratio <= limit)
+
+
+def faster(work: str, ours: float, portage: float, goal: float = 0) -> None:
+    ratio = portage / ours
+    against, target = f"Portage {duration(portage)}", f">= {goal}x" if goal else ""
+    row(work, duration(ours), against, f"{ratio:.1f}x faster", target, ratio >= goal)
+
+
+def memory(rig: Rig, work: str) -> None:
+    peak, rig.peak_mib = rig.peak_mib, 0
+    row(f"{work}: peak memory", f"{peak:.0f} MiB", "", "", "<= 64 MiB", peak <= 64)
+
+
+def query(rig: Rig, runs: int) -> None:
+    plain = rig.scratch / "plain"
+    binhost.write_plain_files(plain, range(5000))
+    for kind, limit in zip(FORMATS, (8, 12), strict=True):
+        with rig.pkgdir(kind, 5000) as pkgdir:
+            times = defaultdict(list)
+            portage, expected = rig.portage(pkgdir, "query")
+            for _ in range(2 * runs + 1):
+                for option in ("rw", "ro"):
+                    with rig.mounted(pkgdir, option) as mounting:
+                        first, again = (timed(GREP, rig.mountpoint) for _ in range(2))
+                    files = timed(GREP, plain)
+                    agree(expected, first[1], again[1], files[1])
+                    times[f"first {option}"].append(mounting + first[0])
+                    times[f"again {option}"].append(again[0])
+                    times["plain"].append(files[0])
+        took = {name: median(values) for name, values in times.items()}
+        for work, name, most in (
+            ("mount 5,000 and grep", "first rw", limit),
+            ("mount 5,000 and grep, `ro`", "first ro", limit),
+            ("grep again", "again rw", 3.5),
+            ("grep again, `ro`", "again ro", 1.3),
+        ):
+            at_most(f"{kind}: {work}", took[name], "plain files", took["plain"], most)
+        faster(f"{kind}: mount 5,000 and grep", took["first rw"], portage)
+    shutil.rmtree(plain)
+    memory(rig, "queries")
+
+
+def edit(rig: Rig, runs: int) -> None:
+    for kind in FORMATS:
+        times = defaultdict(list)
+        with rig.pkgdir(kind, 1000) as ours, rig.pkgdir(kind, 1000) as theirs:
+            # An odd number of toggles on each side, so that the results can be compared.
+            for option in ["rw", "nohistory"] * runs + ["rw"]:
+                with rig.mounted(ours, option):
+                    times[option].append(timed(EDIT, rig.mountpoint)[0])
+            for _ in range(3):
+                seconds, _ = rig.portage(theirs, f"update {PORTAGE_SAMPLE}")
+                times["portage"].append(seconds * 1000 / PORTAGE_SAMPLE)
+            sample = " ".join(f"pkg{n}-1.0/RDEPEND" for n in range(PORTAGE_SAMPLE))
+            answers = []
+            for pkgdir in (ours, theirs):
+                rig.check(pkgdir)
+                with rig.mounted(pkgdir, "ro"):
+                    answers.append(timed(f"grep libs/new {sample}", rig.mountpoint)[1])
+            agree(*answers)
+        took = {name: median(values) for name, values in times.items()}
+        work = f"{kind}: `sed -i` on 1,000 and `sync`"
+        faster(work, took["rw"], took["portage"], 20)
+        at_most(work, took["rw"], "`nohistory`", took["nohistory"], 1.15)
+    memory(rig, "mass edits")
+
+
+def one_large_save(
+    rig: Rig, runs: int, kind: str, parent: Path, nth: int
+) -> tuple[float, float]:
+    """The time of a mount's `nth` save of a large package, and Portage's time."""
+    ours, portage = [], []
+    with rig.pkgdir(kind, 1, LARGE_PAYLOAD, parent) as pkgdir:
+        for _ in range(runs):
+            with rig.mounted(pkgdir):
+                ours.append([timed(EDIT, rig.mountpoint)[0] for _ in range(nth)][-1])
+            rig.check(pkgdir)
+            os.sync()
+            portage.append(rig.portage(pkgdir, "update 1")[0])
+            os.sync()
+    return median(ours), median(portage)
+
+
+def large(rig: Rig, runs: int) -> None:
+    for kind, goal in zip(FORMATS, (1, 2.5), strict=True):
+        ours, portage = one_large_save(rig, runs, kind, rig.scratch, 1)
+        faster(f"{kind}: one save in 256 MiB", ours, portage, goal)
+    if os.geteuid() == 0:
+        with rig.xfs() as xfs:
+            ours, portage = one_large_save(rig, runs, "xpak", xfs, 2)
+        faster("xpak: second save in 256 MiB, on XFS", ours, portage, 10)
+    else:
+        row("xpak: second save in 256 MiB, on XFS", "needs root", "", "", "", False)
+    memory(rig, "large saves")
+
+
+def scale(rig: Rig, runs: int) -> None:
+    for kind in FORMATS:
+        times = defaultdict(list)
+        for count in (5000, 50_000):
+            with rig.pkgdir(kind, count) as pkgdir:
+                expected = sorted(f"pkg{n}-1.0/RDEPEND" for n in range(0, count, 10))
+                for _ in range(runs):
+                    with rig.mounted(pkgdir) as mounting:
+                        seconds, answer = timed(GREP, rig.mountpoint)
+                    agree(expected, answer)
+                    times["mount", count].append(mounting)
+                    times["grep", count].append(seconds)
+                with rig.mounted(pkgdir):
+                    times["mass edit", count].append(timed(EDIT, rig.mountpoint)[0])
+                rig.check(pkgdir)
+        for work in ("mount", "grep", "mass edit"):
+            many, few = median(times[work, 50_000]), median(times[work, 5000])
+            at_most(f"{kind}: {work}, 50,000", many, "5,000", few, 12)
+    memory(rig, "50,000 packages")
+
+
+PARTS: dict[str, Callable[[Rig, int], None]] = {
+    "query": query,
+    "edit": edit,
+    "large": large,
+    "scale": scale,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
+    parser.add_argument("xpakfs", type=Path, help=argparse.SUPPRESS)
+    parser.add_argument("--only", choices=PARTS, action="append", help="run this part")
+    parser.add_argument("--runs", type=int, default=5, help="runs for each median")
+    parser.add_argument("--dir", default="target", help="a directory with 8 GB free")
+    arguments = parser.parse_args()
+
+    print("| Work | xpakfs | Against | Ratio | Target |\n|---|---|---|---|---|")
+    with tempfile.TemporaryDirectory(prefix="bench-", dir=arguments.dir) as scratch:
+        rig = Rig(arguments.xpakfs.resolve(), Path(scratch).resolve())
+        for name in arguments.only or PARTS:
+            PARTS[name](rig, arguments.runs)
+
+
+if __name__ == "__main__":
+    main()

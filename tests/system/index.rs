@@ -1,0 +1,109 @@
+//! `Packages` and `Packages.gz` follow every save.
+
+use crate::support::*;
+
+#[test]
+fn only_the_packages_own_fields_and_the_timestamp_change() {
+    for format in FORMATS {
+        let (host, path) = (Host::with(format, &["bar", "foo"]), format.path("foo"));
+        let odd = |index: &str| {
+            index
+                .replace("MD5:", "FUTURE:  kept \nMD5:")
+                .replace("VERSION", "URI: x\nVERSION")
+        };
+        let (old_index, old_stanza) = (odd(&host.index()), odd(&host.stanza(&path)));
+        host.put("Packages", old_index.as_bytes());
+        let _mount = host.mount();
+        host.sh("printf ' a/b\\n\\n\\tCPV: c/d ' >mnt/foo-1.0/RDEPEND");
+
+        assert_has(&host.index(), "RDEPEND: a/b CPV: c/d\n");
+        let now = fs::metadata(host.source.join("Packages")).unwrap().mtime();
+        let expected = old_index
+            .replace(&old_stanza, &odd(&host.stanza(&path)))
+            .replace("TIMESTAMP: 1000", &format!("TIMESTAMP: {now}"));
+        assert_eq!(host.index(), expected);
+        assert!(now >= fs::metadata(host.source.join(&path)).unwrap().mtime() - 1);
+    }
+}
+
+#[test]
+fn a_stanza_without_a_path_belongs_to_its_cpv() {
+    let host = Host::new();
+    host.put("app-misc/foo-1.0.tbz2", &xpak(&sample("foo"), PAYLOAD));
+    host.put("Packages", b"VERSION: 0\n\nCPV: app-misc/foo-1.0\nPATH: other.xpak\n\nCPV: app-misc/foo-1.0\nDESC: old\n\n");
+    let _mount = host.mount();
+    host.sh("echo new >mnt/foo-1.0/DESCRIPTION");
+    assert_has(
+        &host.index(),
+        "\n\nCPV: app-misc/foo-1.0\nPATH: other.xpak\n\nCPV: app-misc/foo-1.0\nDESC: new\nMD5: ",
+    );
+}
+
+#[test]
+fn nothing_is_invented() {
+    let host = Host::with(Format::Xpak, &["listed"]);
+    host.add(Format::Xpak, "unlisted", &sample("unlisted"));
+    let (_mount, before) = (host.mount(), host.index());
+    host.sh("echo a >mnt/unlisted-1.0/USE");
+    assert_eq!(host.index(), before);
+    host.sh("rm binpkgs/Packages.gz; echo a >mnt/listed-1.0/USE");
+    assert_eq!(names(&host.source), ["Packages", "app-misc"]);
+    host.sh("rm binpkgs/Packages; echo b >mnt/listed-1.0/USE");
+    assert_eq!(names(&host.source), ["app-misc"]);
+}
+
+#[test]
+fn the_nearest_index_that_lists_the_package_is_used_even_outside_source() {
+    let (host, path) = (Host::with(Format::Xpak, &["foo"]), Format::Xpak.path("foo"));
+    host.put("app-misc/Packages", b"VERSION: 0\n\nCPV: a/other-1\n\n");
+    fs::create_dir(host.source.join("app-misc/foo/Packages")).unwrap();
+    let mount = host.start("xpakfs -f binpkgs/app-misc/foo", "mnt");
+    save(mount.join("foo-1.0/USE"), "far").unwrap();
+    host.assert_indexed(&[&path]);
+
+    host.put(
+        "app-misc/Packages",
+        b"VERSION: 0\n\nCPV: a/foo-1\nPATH: foo/foo-1.0-1.xpak\n\n",
+    );
+    save(mount.join("foo-1.0/USE"), "near").unwrap();
+    assert_has(&text(host.source.join("app-misc/Packages")), "USE: near\n");
+    assert_has(&host.index(), "USE: far\n");
+}
+
+#[test]
+fn each_of_the_first_ten_saves_returns_with_the_index_right() {
+    let (host, path) = (Host::with(Format::Xpak, &["foo"]), Format::Xpak.path("foo"));
+    let mount = host.mount();
+    for turn in 0..10 {
+        save(mount.join("foo-1.0/USE"), turn.to_string()).unwrap();
+        assert_has(&host.index(), &host.stanza(&path));
+    }
+}
+
+#[test]
+fn a_long_run_shares_index_writes_and_ends_right() {
+    for format in FORMATS {
+        let (host, paths) = (
+            Host::with(format, &numbered(100)),
+            numbered(100)
+                .iter()
+                .map(|name| format.path(name))
+                .collect::<Vec<_>>(),
+        );
+        let (mount, replacements) = (host.mount(), host.count_replacements("Packages"));
+        host.sh("sed -i s/old/synced/ mnt/*/RDEPEND; sync mnt");
+        host.assert_indexed(&paths);
+        assert!(replacements.take() < 90);
+
+        host.sh("sed -i s/synced/awaited/ mnt/*/RDEPEND");
+        eventually("the index", || {
+            !host.index().contains("synced") && host.leftovers().is_empty()
+        });
+        host.assert_indexed(&paths);
+
+        host.sh("sed -i s/awaited/unmounted/ mnt/*/RDEPEND");
+        mount.finish();
+        host.assert_indexed(&paths);
+        assert_eq!(host.leftovers(), "");
+    }
+}

@@ -1,0 +1,24 @@
+//! Tests of the built command, through real mounts, real editors and the real Portage.
+//! `scripts/test` installs what they need.
+
+mod bad_input;
+mod check;
+mod command;
+mod corpus;
+mod crashes;
+mod editors;
+mod faults;
+mod files;
+mod folders;
+mod formats;
+mod history;
+mod index;
+mod manual;
+mod model;
+mod outside;
+mod portage;
+mod rpm;
+mod signed;
+mod support;
+mod users;
+mod writers;

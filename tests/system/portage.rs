@@ -1,0 +1,80 @@
+//! The real emerge builds packages, and installs them once they are edited.
+
+use crate::support::*;
+
+fn emerge_installs_the_edits(format: Format) {
+    let host = Host::with_portage(format);
+    host.portage("emerge -B foo bar");
+    let mount = host.mount();
+    assert_eq!(text(mount.join("foo-1.0/CFLAGS")), "-O2 -pipe\n");
+    host.sh("cd mnt/foo-1.0; sed -i s/O2/O3/ CFLAGS; echo 'ssl? ( app-misc/bar )' >RDEPEND; sed -i '/GREETING=/s/hello/howdy/' environment");
+
+    host.portage("emaint binhost --check; xpakfs check binpkgs; emerge -K foo");
+    assert_eq!(host.installed("foo", "CFLAGS"), "-O3 -pipe\n");
+    assert_eq!(host.installed("bar", "PF"), "bar-1.0\n");
+    assert_eq!(
+        host.sh("cat prefix/{foo,bar}.greeting prefix/usr/share/foo.txt"),
+        "howdy\nhello\nfoo\n"
+    );
+    assert_eq!(mount.finish(), "");
+}
+
+#[test]
+fn emerge_installs_an_edited_xpak() {
+    emerge_installs_the_edits(Format::Xpak);
+}
+
+#[test]
+fn emerge_installs_an_edited_gpkg() {
+    emerge_installs_the_edits(Format::Gpkg);
+}
+
+#[test]
+fn a_stanza_is_what_portage_would_have_written() {
+    let host = Host::with_portage(Format::Gpkg);
+    host.portage("emerge -B foo");
+    let _mount = host.mount();
+    host.sh("cd mnt/foo-1.0; echo 'a/b  c/d' >PDEPEND; echo 2 >SLOT; echo arm >CHOST; echo other >repository; rm LICENSE; : >IUSE; sync IUSE");
+    // emerge writes REPO_REVISIONS, and emaint does not.
+    let stanzas = || host.sh("sed -e '1,/^$/d' -e /^REPO_REVISIONS/d binpkgs/Packages");
+    let ours = stanzas();
+    host.portage("rm binpkgs/Packages*; emaint binhost --fix");
+    assert_eq!(ours, stanzas());
+}
+
+#[test]
+fn two_mounts_and_emerge_at_once_lose_no_entry_and_no_stanza() {
+    for format in FORMATS {
+        let host = Host::with_portage(format);
+        host.portage("emerge -B foo");
+        let mounts = ["one", "two"].map(|name| host.start("xpakfs -f binpkgs", name));
+        let counts = thread::scope(|scope| {
+            let emerge = scope.spawn(|| host.portage("emerge -B bar; emerge -B bar; touch built"));
+            let writers = [0, 1].map(|writer| {
+                let (folder, built) = (mounts[writer].join("foo-1.0"), host.root.join("built"));
+                scope.spawn(move || {
+                    let turns = (1..2000).take_while(|_| !built.exists());
+                    turns
+                        .inspect(|turn| {
+                            save(folder.join(format!("W{writer}_{turn}")), "x").unwrap()
+                        })
+                        .count()
+                })
+            });
+            emerge.join().unwrap();
+            writers.map(|writer| writer.join().unwrap())
+        });
+        mounts.iter().for_each(|mount| mount.sync().unwrap());
+
+        let entries = unpack(&host.bytes(&format.path("foo"))).0;
+        assert_eq!(
+            ["W0_", "W1_"].map(|prefix| entries
+                .iter()
+                .filter(|(name, _)| name.starts_with(prefix))
+                .count()),
+            counts
+        );
+        assert_eq!(host.index().matches("CPV: ").count(), 3);
+        host.portage("xpakfs check binpkgs; emaint binhost --check; emerge -K foo");
+    }
+}

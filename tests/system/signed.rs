@@ -1,0 +1,134 @@
+//! Signed gpkgs, as the real Portage signs and verifies them.
+
+use crate::support::*;
+
+const PATH: &str = "app-misc/foo/foo-1.0-1.gpkg.tar";
+
+/// A keyring with the keys `builder` and `editor`, and a package that the first has signed.
+fn signed_host() -> Host {
+    let host = Host::with_portage(Format::Gpkg);
+    host.sh(r#"
+        mkdir -m 700 gnupg
+        for name in builder editor; do gpg -q --batch --passphrase '' --quick-generate-key $name@example.org ed25519 sign never; done
+        gpg -q --check-trustdb
+        cat >>prefix/etc/portage/make.conf <<EOF
+BINPKG_GPG_SIGNING_BASE_COMMAND="gpg --sign --armor [PORTAGE_CONFIG]"
+BINPKG_GPG_SIGNING_GPG_HOME="$GNUPGHOME"
+BINPKG_GPG_SIGNING_KEY="builder@example.org"
+BINPKG_GPG_VERIFY_GPG_HOME="$GNUPGHOME"
+GPG_VERIFY_USER_DROP=""
+GPG_VERIFY_GROUP_DROP=""
+EOF"#);
+    host.portage("FEATURES=binpkg-signing emerge -B foo");
+    host
+}
+
+#[test]
+fn without_a_key_it_is_readable_and_every_change_is_refused() {
+    let host = signed_host();
+    let before = host.bytes(PATH);
+    let mount = host.start("env GNUPGHOME=/nowhere xpakfs -f binpkgs", "mnt");
+    assert_eq!(
+        host.sh("cat mnt/foo-1.0/SLOT; stat -c %a mnt/foo-1.0/SLOT"),
+        "0\n444\n"
+    );
+    for script in [
+        ": >>SLOT",
+        "touch NOTES",
+        "mv SLOT SLOT~",
+        "mv SLOT OTHER",
+        "rm -f SLOT",
+        "sed -i s/0/1/ SLOT",
+    ] {
+        assert_has(
+            &host.fails(&format!("cd mnt/foo-1.0; {script}")),
+            "Read-only file system",
+        );
+    }
+    assert_has(
+        &mount.finish(),
+        "foo-1.0-1.gpkg.tar: the package is signed; use -o sign=KEY",
+    );
+    assert!(host.bytes(PATH) == before);
+}
+
+#[test]
+fn with_a_key_a_save_and_its_undo_are_signed_again() {
+    let host = signed_host();
+    let image = |host: &Host| {
+        members(&host.bytes(PATH))
+            .into_iter()
+            .filter(|(name, _)| name.contains("/image"))
+            .collect::<Vec<_>>()
+    };
+    let old_image = image(&host);
+    let mount = host.mount_with("-o sign=editor@example.org");
+    host.sh("sed -i s/O2/O3/ mnt/foo-1.0/CFLAGS; echo a >mnt/foo-1.0/NOTES");
+    assert_eq!(mount.finish(), "");
+
+    assert_has(&host.fails("xpakfs undo --last 1 binpkgs"), "-o sign=KEY");
+    host.sh("xpakfs undo --last 1 -o sign=editor@example.org binpkgs");
+    assert_has(
+        &host.sh(&format!(
+            "tar -xOf binpkgs/{PATH} foo-1.0-1/Manifest | gpg --verify 2>&1"
+        )),
+        "Good signature from \"editor@",
+    );
+    host.portage("xpakfs check binpkgs; FEATURES=binpkg-request-signature emerge -K foo; test ! -e prefix/var/db/pkg/*/*/NOTES");
+    assert_eq!(
+        (host.installed("foo", "CFLAGS"), image(&host)),
+        ("-O3 -pipe\n".to_owned(), old_image)
+    );
+}
+
+#[test]
+fn what_does_not_verify_is_never_signed() {
+    let host = signed_host();
+    let good = members(&host.bytes(PATH));
+    let rebuilt = |members: &Entries| {
+        tar(
+            "top",
+            members
+                .iter()
+                .map(|(path, content)| (path.split_once('/').unwrap().1, &**content)),
+        )
+    };
+    let mut bad_image = good.clone();
+    bad_image[3].1[20] ^= 1;
+    host.put("image-1.gpkg.tar", &rebuilt(&bad_image));
+    let mut bad_manifest = good.clone();
+    bad_manifest[5].1 = String::from_utf8_lossy(&good[5].1)
+        .replace("DATA gpkg-1", "DATA  gpkg-1")
+        .into();
+    host.put("manifest-1.gpkg.tar", &rebuilt(&bad_manifest));
+
+    let mount = host.mount_with("-o sign=editor@example.org");
+    let assert_refused = |folder: &str| {
+        assert_eq!(
+            errno(File::create(mount.join(folder).join("SLOT"))),
+            libc::EROFS,
+            "{folder}"
+        )
+    };
+    assert_refused("image-1");
+    assert_refused("manifest-1");
+    host.sh("gpg --batch --yes --delete-secret-and-public-key $(gpg -k --with-colons builder@ | awk -F: '/^fpr/ { print $10 }')");
+    assert_refused("foo-1.0");
+    assert_eq!(
+        mount.log().matches("does not verify").count(),
+        3,
+        "{}",
+        mount.log()
+    );
+}
+
+#[test]
+fn a_missing_key_fails_at_mount_time() {
+    let host = Host::new();
+    let outcome = host.run("mkdir -m 700 gnupg; xpakfs -o sign=nobody@example.org binpkgs mnt");
+    assert_eq!(outcome.status, 1);
+    assert_has(
+        &outcome.stderr,
+        "cannot sign with the key nobody@example.org",
+    );
+}

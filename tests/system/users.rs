@@ -1,0 +1,156 @@
+//! Nobody gains anything over their rights in SOURCE.
+
+use crate::support::*;
+
+const NOBODY: &str = "setpriv --reuid 65534 --regid 65534 --clear-groups";
+const IN_GROUP: &str = "setpriv --reuid 65534 --regid 65534 --groups 4242";
+
+#[test]
+fn other_users_read_only_what_they_could_in_source() {
+    if !has_root() {
+        return;
+    }
+    for options in ["allow_other", "allow_other,ro"] {
+        let host = Host::with(
+            Format::Xpak,
+            &["open", "private", "hidden", "group", "granted", "denied"],
+        );
+        host.sh("cd binpkgs/app-misc; chmod 600 private/* granted/*; chmod 700 hidden; chgrp 4242 group/*; chmod 640 group/*
+            setfacl -m u:65534:r granted/*; setfacl -m u:65534:- denied/*");
+        let _mount = host.mount_with(&format!("-o {options}"));
+        // Root fills the kernel's caches first, and opens up what chmod can.
+        host.run("cat mnt/*/USE; ls -R mnt; chmod 777 mnt/* mnt/*/USE");
+
+        assert_eq!(
+            host.sh(&format!(
+                "{NOBODY} cat mnt/{{open,granted}}-1.0/USE; {IN_GROUP} cat mnt/group-1.0/USE"
+            )),
+            "ssl\n".repeat(3)
+        );
+        for name in ["private", "hidden", "group", "denied"] {
+            for command in [
+                format!("cat mnt/{name}-1.0/USE"),
+                format!("stat mnt/{name}-1.0/USE"),
+                format!("ls mnt/{name}-1.0"),
+            ] {
+                assert_has(
+                    &host.fails(&format!("{NOBODY} {command}")),
+                    "Permission denied",
+                );
+            }
+        }
+        assert!(!host.sh(&format!("{NOBODY} ls mnt")).contains("hidden"));
+        host.sh("chmod 700 binpkgs");
+        assert_has(
+            &host.fails(&format!("{NOBODY} cat mnt/open-1.0/USE")),
+            "Permission denied",
+        );
+    }
+}
+
+#[test]
+fn other_users_write_only_what_they_could_in_source() {
+    if !has_root() {
+        return;
+    }
+    let (host, path) = (Host::with(Format::Xpak, &["foo"]), Format::Xpak.path("foo"));
+    let _mount = host.mount_with("-o allow_other");
+    host.sh("chmod 666 mnt/foo-1.0/USE; echo x >mnt/foo-1.0/.swp; chgrp -R 4242 binpkgs");
+    for script in ["chmod 666 SLOT", "touch SLOT", "rm -f .swp"] {
+        assert_has(
+            &host.fails(&format!("cd mnt/foo-1.0; {IN_GROUP} {script}")),
+            "Permission denied",
+        );
+    }
+    for grant in [&*path, "app-misc/foo", "Packages Packages.gz", "."] {
+        for script in [
+            "sh -c 'echo a >USE'",
+            "sh -c 'echo a >NEW'",
+            "rm -f USE",
+            "mv USE OTHER",
+            "truncate -s 0 USE",
+        ] {
+            assert_has(
+                &host.fails(&format!("cd mnt/foo-1.0; {IN_GROUP} {script}")),
+                "Permission denied",
+            );
+        }
+        host.sh(&format!("cd binpkgs; chmod g+w {grant}"));
+    }
+    assert_eq!(
+        host.sh(&format!(
+            "{IN_GROUP} sed -i s/ssl/new/ mnt/foo-1.0/USE 2>&1; stat -c %u:%g binpkgs/{path}"
+        )),
+        "0:4242\n"
+    );
+    assert_eq!(host.entry(&path, "USE"), "new\n");
+}
+
+#[test]
+fn a_forged_marker_does_not_get_the_index_rewritten() {
+    if !has_root() {
+        return;
+    }
+    let host = Host::with(Format::Xpak, &["foo"]);
+    let index = host.index();
+    host.add(Format::Xpak, "foo", &with(sample("foo"), "USE", "forged"));
+    host.sh("cd binpkgs/app-misc/foo; marker=.$(ls).xpakfs1-$(md5sum <* | cut -c-32); touch $marker; chown 65534:65534 $marker");
+    assert_has(&host.mount().finish(), "cannot clear");
+    assert_eq!(host.index(), index);
+}
+
+#[test]
+fn an_ordinary_user_mounts_through_fusermount3() {
+    if !has_root() {
+        return;
+    }
+    let host = Host::with(Format::Gpkg, &["foo", "bar"]);
+    let output = host.sh_in_namespace(&format!(
+        "cp --remove-destination '{XPAKFS}' bin; chown -R 65534:65534 .; chown 0 binpkgs/app-misc/bar/*; chmod 666 binpkgs/app-misc/bar/*
+        {NOBODY} bash -ec '
+            xpakfs -o log=log binpkgs mnt
+            sed -i s/ssl/new/ mnt/foo-1.0/USE
+            findmnt -no FSTYPE mnt
+            {{ echo a >mnt/bar-1.0/USE; }} 2>&1 || true
+            chmod a-w binpkgs/Packages
+            {{ echo a >mnt/foo-1.0/USE; }} 2>&1 || true
+            fusermount3 -u mnt'"
+    ));
+    for expected in [
+        "fuse.xpakfs\n",
+        "bar-1.0/USE: Operation not permitted",
+        "foo-1.0/USE: Permission denied",
+    ] {
+        assert_has(&output, expected);
+    }
+    for expected in ["could not keep its owner", "its index cannot be written"] {
+        assert_has(&text(host.root.join("log")), expected);
+    }
+    assert_eq!(host.entry(&Format::Gpkg.path("foo"), "USE"), "new\n");
+}
+
+#[test]
+fn a_symlink_or_fifo_in_a_packages_place_is_not_followed() {
+    for swap in [
+        "ln -sf ~/secret/foo-1.0-1.xpak foo/",
+        "rm foo/*; mkfifo foo/foo-1.0-1.xpak",
+        "rm -r foo; ln -s ~/secret foo",
+    ] {
+        let host = Host::with(Format::Xpak, &["foo"]);
+        host.sh("cp -r binpkgs/app-misc/foo secret");
+        // With no inotify and no polling, the daemon still takes the path for a package.
+        let mount = host.start("strace -f -qq -o trace -e trace=/inotify -e inject=inotify_init1:error=EMFILE xpakfs -f -o poll=0 binpkgs", "mnt");
+        let mut file = File::create(mount.join("foo-1.0/USE")).unwrap();
+        host.sh(&format!("cd binpkgs/app-misc; {swap}"));
+        assert!(
+            [libc::ELOOP, libc::EIO].contains(&errno(fs::read(mount.join("foo-1.0/CFLAGS")))),
+            "{swap}"
+        );
+        file.write_all(b"new").unwrap();
+        assert!(
+            [libc::ELOOP, libc::EIO].contains(&errno(file.sync_all())),
+            "{swap}"
+        );
+        assert_eq!(host.entries("../secret/foo-1.0-1.xpak"), sample("foo"));
+    }
+}

@@ -1,0 +1,78 @@
+//! Several writers at once, and readers beside them.
+
+use crate::support::*;
+
+#[test]
+fn two_mounts_appending_to_one_entry_lose_nothing() {
+    for format in FORMATS {
+        let (host, path) = (Host::with(format, &["foo"]), format.path("foo"));
+        let mounts = ["one", "two"].map(|name| host.start("xpakfs -f binpkgs", name));
+        host.sh("for m in one two; do for n in {1..40}; do echo $m$n >>$m/foo-1.0/USE; done & done; wait -n; wait -n; sync one two");
+        assert_eq!(
+            host.entry(&path, "USE").lines().count(),
+            81,
+            "{}",
+            mounts[0].log()
+        );
+        host.assert_indexed(&[path]);
+        assert_eq!(host.leftovers(), "");
+    }
+}
+
+#[test]
+fn reads_go_on_while_any_number_of_saves_wait_for_portages_lock() {
+    let host = Host::with(Format::Gpkg, &numbered(13));
+    let (mount, lock) = (&host.mount(), host.lock("Packages"));
+    thread::scope(|scope| {
+        for name in numbered(12) {
+            scope.spawn(move || save(mount.join(format!("{name}-1.0/USE")), "new").unwrap());
+        }
+        eventually("twelve waiting saves", || {
+            numbered(12)
+                .iter()
+                .all(|name| host.is_staged(&Format::Gpkg.path(name)))
+        });
+        for name in numbered(13) {
+            assert_eq!(
+                text(mount.join(format!("{name}-1.0/RDEPEND"))),
+                "dev-libs/old\n"
+            );
+            assert_eq!(host.entry(&Format::Gpkg.path(&name), "USE"), "ssl\n");
+        }
+        drop(lock);
+    });
+    mount.sync().unwrap();
+    assert_eq!(host.index().matches("USE: new\n").count(), 12);
+}
+
+#[test]
+fn other_packages_are_read_and_saved_while_one_save_takes_long() {
+    let host = Host::with(Format::Xpak, &["slow", "quick"]);
+    let (mount, lock) = (host.mount(), host.lock(&Format::Xpak.path("slow")));
+    thread::scope(|scope| {
+        let slow = scope.spawn(|| save(mount.join("slow-1.0/USE"), "new").unwrap());
+        eventually("the write", || text(mount.join("slow-1.0/USE")) == "new");
+        save(mount.join("quick-1.0/USE"), "new").unwrap();
+        assert_eq!(host.entry(&Format::Xpak.path("quick"), "USE"), "new");
+        assert!(!slow.is_finished());
+        drop(lock);
+    });
+    host.assert_indexed(&["slow", "quick"].map(|name| Format::Xpak.path(name)));
+}
+
+#[test]
+fn a_package_whose_stanza_portage_is_about_to_write_gets_it_updated() {
+    let host = Host::with(Format::Xpak, &["bar"]);
+    let lock = host.lock("Packages");
+    let path = host.add(Format::Xpak, "foo", &sample("foo"));
+    let (mount, index) = (host.mount(), host.index() + &host.stanza(&path));
+    thread::scope(|scope| {
+        scope.spawn(|| save(mount.join("foo-1.0/USE"), "new").unwrap());
+        eventually("the save's start", || {
+            names(host.source.join("app-misc/foo")).len() > 1
+        });
+        host.put("Packages", index.as_bytes());
+        drop(lock);
+    });
+    host.assert_indexed(&[path]);
+}

@@ -25,6 +25,7 @@ mod error;
 mod format;
 mod fuse;
 mod package;
+mod parallel;
 mod store;
 mod text;
 mod vfs;

@@ -44,7 +44,7 @@ def at_most(work: str, ours: float, peer: str, theirs: float, limit: float) -> N
 def faster(work: str, ours: float, portage: float, goal: float = 0) -> None:
     ratio = portage / ours
     against, target = f"Portage {duration(portage)}", f">= {goal}x" if goal else ""
-    row(work, duration(ours), against, f"{ratio:.1f}x faster", target, ratio >= goal)
+    row(work, duration(ours), against, f"{ratio:.2f}x as fast", target, ratio >= goal)
 
 
 def memory(rig: Rig, work: str) -> None:

@@ -84,6 +84,7 @@ pub fn run(arguments: &arguments::Mount) -> Result<ExitCode> {
     })?;
     starting.map(daemon::Starting::detach).transpose()?;
 
+    vfs.start_prefetching();
     let watched = Arc::clone(&vfs);
     thread::spawn(move || {
         loop {

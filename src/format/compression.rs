@@ -54,11 +54,9 @@ impl Compression {
     fn decode(self, packed: &[u8]) -> Result<Vec<u8>> {
         match self {
             Self::None => read_bounded(|| Ok(packed)),
-            Self::Zstd => read_bounded(|| {
-                let mut decoder = zstd::Decoder::with_buffer(packed)?;
-                decoder.window_log_max(if usize::BITS < 64 { 30 } else { 31 })?;
-                Ok(decoder)
-            }),
+            Self::Zstd => {
+                decode_small_zstd(packed).map_or_else(|| read_bounded(|| zstd_decoder(packed)), Ok)
+            }
             Self::Bzip2 => read_bounded(|| Ok(bzip2::bufread::MultiBzDecoder::new(packed))),
             Self::Gzip => read_bounded(|| Ok(flate2::bufread::MultiGzDecoder::new(packed))),
             Self::Xz => read_bounded(|| Ok(XzReader::new(packed, true))),
@@ -111,6 +109,20 @@ impl Compression {
             Self::Lzop => pipe_through(Command::new("lzop").arg("-c"), &mut &*plain)?.0,
         })
     }
+}
+
+/// Decoding in one step needs no window, and is much the quicker way for usual metadata.
+fn decode_small_zstd(packed: &[u8]) -> Option<Vec<u8>> {
+    let mut plain = Vec::with_capacity(120 << 10);
+    zstd::zstd_safe::decompress(&mut plain, packed).ok()?;
+    plain.shrink_to_fit();
+    Some(plain)
+}
+
+fn zstd_decoder(packed: &[u8]) -> io::Result<impl Read> {
+    let mut decoder = zstd::Decoder::with_buffer(packed)?;
+    decoder.window_log_max(if usize::BITS < 64 { 30 } else { 31 })?;
+    Ok(decoder)
 }
 
 /// The decoder reports an end after each frame, where `lz4 -d` goes on to the next.

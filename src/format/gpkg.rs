@@ -84,6 +84,11 @@ pub fn parse(input: &dyn Input, head: &[u8]) -> Result<Option<Package>> {
             .map_err(|error| error.about(&metadata_name))?
     };
 
+    ensure!(
+        metadata.size() >= archive::BLOCK,
+        "{metadata_name} is truncated"
+    );
+
     let (mut entries, mut entry_members, mut other_members) = (Vec::new(), Vec::new(), Vec::new());
     archive::walk(&metadata, u64::MAX, |member| {
         match member

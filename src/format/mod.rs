@@ -70,7 +70,7 @@ trait Format: Send + Sync {
 }
 
 /// Makes and checks OpenPGP signatures.
-pub trait Signer {
+pub trait Signer: Sync {
     fn sign_detached(&self, content: &[u8]) -> Result<Vec<u8>>;
     fn sign_inline(&self, text: &[u8]) -> Result<Vec<u8>>;
     fn verify_detached(&self, signature: &[u8], content: &mut (dyn Read + Send)) -> Result<()>;

@@ -80,8 +80,9 @@ impl Mount {
             config.acl != SessionACL::Owner,
             settings.is_read_only,
         );
+        let notifier = Arc::clone(&requests.notifier);
         let session = Session::new(requests, mountpoint, &config)?;
-        let notifier = session.notifier();
+        let notifier = notifier.get_or_init(|| session.notifier()).clone();
         thread::spawn(move || invalidate(&notifier, stale));
         Ok(Self(session))
     }

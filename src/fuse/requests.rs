@@ -4,13 +4,14 @@ use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
 use fuser::{
     AccessFlags, BsdFileFlags, Errno, FileAttr, FileHandle, FileType, Filesystem, FopenFlags,
-    Generation, INodeNo, InitFlags, KernelConfig, LockOwner, OpenAccMode, OpenFlags, Owner,
-    RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry,
-    ReplyOpen, ReplyStatfs, ReplyWrite, Request, TimeOrNow, WriteFlags,
+    Generation, INodeNo, InitFlags, KernelConfig, LockOwner, Notifier, OpenAccMode, OpenFlags,
+    Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty,
+    ReplyEntry, ReplyOpen, ReplyStatfs, ReplyWrite, Request, TimeOrNow, WriteFlags,
 };
 
 use super::dispatch::Dispatcher;
@@ -24,37 +25,6 @@ const WRITER: FileHandle = FileHandle(1);
 /// Inode numbers are reused only once the kernel has forgotten them.
 const GENERATION: Generation = Generation(0);
 
-pub struct Requests {
-    dispatcher: Dispatcher,
-    /// With other users about, the kernel must ask about every path, since it does not know who
-    /// may see what. Otherwise it may cache everything until told to drop it.
-    is_shared: bool,
-    /// Files are read without being opened, which saves two requests for each.
-    skips_open: bool,
-}
-
-impl Requests {
-    pub fn new(dispatcher: Dispatcher, is_shared: bool, is_read_only: bool) -> Self {
-        Self {
-            dispatcher,
-            is_shared,
-            skips_open: is_read_only && !is_shared,
-        }
-    }
-
-    fn vfs(&self) -> &Vfs {
-        &self.dispatcher.vfs
-    }
-
-    fn ttl(&self) -> Duration {
-        if self.is_shared {
-            Duration::ZERO
-        } else {
-            Duration::from_secs(24 * 60 * 60)
-        }
-    }
-}
-
 /// Sends the reply for a result.
 macro_rules! answer {
     ($reply:ident, $result:expr) => {
@@ -66,6 +36,58 @@ macro_rules! answer {
             Err(error) => $reply.error(errno(error)),
         }
     };
+}
+
+pub struct Requests {
+    dispatcher: Dispatcher,
+    /// Set once the session exists.
+    pub notifier: Arc<OnceLock<Notifier>>,
+    /// With other users about, the kernel must ask about every path, since it does not know who
+    /// may see what. Otherwise it may cache everything until told to drop it.
+    is_shared: bool,
+    /// Files are read without being opened, which saves two requests for each.
+    skips_open: bool,
+}
+
+impl Requests {
+    pub fn new(dispatcher: Dispatcher, is_shared: bool, is_read_only: bool) -> Self {
+        Self {
+            dispatcher,
+            notifier: Arc::default(),
+            is_shared,
+            skips_open: is_read_only && !is_shared,
+        }
+    }
+
+    fn vfs(&self) -> &Vfs {
+        &self.dispatcher.vfs
+    }
+
+    fn open_for_reading(&self, caller: &Caller, ino: INodeNo, reply: ReplyOpen) {
+        // Filling the page cache now spares a read request, and the getattr that follows a read.
+        // It is the one notification that is safe in a handler: it waits only for the file's
+        // pages, which nobody can have locked.
+        let prime = |value: &[u8]| {
+            drop(
+                self.notifier
+                    .get()
+                    .map(|notifier| notifier.store(ino, 0, value)),
+            )
+        };
+        let opened = self.vfs().open(caller, Ino(ino.0), Intent::Read, prime);
+        answer!(reply, opened, |()| reply.opened(
+            READER,
+            FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH
+        ));
+    }
+
+    fn ttl(&self) -> Duration {
+        if self.is_shared {
+            Duration::ZERO
+        } else {
+            Duration::from_secs(24 * 60 * 60)
+        }
+    }
 }
 
 impl Filesystem for Requests {
@@ -224,19 +246,15 @@ impl Filesystem for Requests {
         if self.skips_open {
             return reply.error(Errno::ENOSYS);
         }
-        let (intent, handle, flags) = match flags.acc_mode() {
-            _ if flags.0 & libc::O_TRUNC != 0 => (Intent::Replace, WRITER, FopenFlags::empty()),
-            OpenAccMode::O_RDONLY => (
-                Intent::Read,
-                READER,
-                FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH,
-            ),
-            _ => (Intent::Write, WRITER, FopenFlags::FOPEN_KEEP_CACHE),
-        };
         let caller = caller(request);
-        self.dispatcher.slow_if(handle == WRITER, move |vfs| {
-            answer!(reply, vfs.open(&caller, Ino(ino.0), intent), |()| reply
-                .opened(handle, flags))
+        let (intent, flags) = match flags.acc_mode() {
+            _ if flags.0 & libc::O_TRUNC != 0 => (Intent::Replace, FopenFlags::empty()),
+            OpenAccMode::O_RDONLY => return self.open_for_reading(&caller, ino, reply),
+            _ => (Intent::Write, FopenFlags::FOPEN_KEEP_CACHE),
+        };
+        self.dispatcher.slow(move |vfs| {
+            let opened = vfs.open(&caller, Ino(ino.0), intent, |_| ());
+            answer!(reply, opened, |()| reply.opened(WRITER, flags));
         });
     }
 

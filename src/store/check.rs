@@ -3,12 +3,9 @@
 use std::collections::{BTreeSet, HashMap};
 use std::ffi::OsStr;
 use std::fmt::Display;
-use std::io::Seek;
-use std::num::NonZero;
+use std::io::{self, Seek};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::{io, thread};
 
 use md5::{Digest, Md5};
 use parking_lot::Mutex;
@@ -21,6 +18,7 @@ use super::{Opened, Store, index, retry_if_stale};
 use crate::error::{At, Error, Result};
 use crate::format::index::{Block, entry_fields};
 use crate::format::{Draft, Protection, lint};
+use crate::parallel;
 
 const REBUILD: &str = "rebuild it or fetch it again";
 const REINDEX: &str = "run emaint binhost --fix";
@@ -86,18 +84,11 @@ pub fn check(
         }
     }
 
-    let next = AtomicUsize::new(0);
-    let work = || {
-        while let Some((path, _)) = scan.packages.get(next.fetch_add(1, Ordering::Relaxed)) {
-            if let Err(error) = retry_if_stale(|| checker.check_package(path)) {
-                checker.report_error(path, &error);
-            }
-            progress();
+    parallel::for_each(&scan.packages, |(path, _)| {
+        if let Err(error) = retry_if_stale(|| checker.check_package(path)) {
+            checker.report_error(path, &error);
         }
-    };
-    thread::scope(|scope| {
-        (0..thread::available_parallelism().map_or(1, NonZero::get))
-            .for_each(|_| drop(scope.spawn(work)))
+        progress();
     });
     checker.findings.into_inner()
 }

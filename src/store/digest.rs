@@ -1,5 +1,5 @@
 //! The MD5 and SHA1 that the index holds for a package. For a large package they take longer
-//! than writing it, so each gets a thread beside the write.
+//! than writing it, so they and the write each get a thread.
 
 use std::{panic, thread};
 
@@ -41,7 +41,7 @@ impl Digests {
         old: &dyn Input,
         pieces: &[Piece],
         known: Option<Checkpoint>,
-        work: impl FnOnce() -> Result<()>,
+        work: impl FnOnce() -> Result<()> + Send,
     ) -> Result<Self> {
         let (prefix_len, rest) = match pieces {
             [Piece::Kept(prefix), rest @ ..] if prefix.start == 0 => (prefix.end, rest),
@@ -57,9 +57,11 @@ impl Digests {
         let (md5, sha1) = if old.size().saturating_sub(known.len) < LARGE {
             work().map(|()| (md5(), sha1()))?
         } else {
+            // MD5 takes longest, so it keeps the core that it is on and the others share the rest.
             thread::scope(|scope| {
-                let threads = (scope.spawn(md5), scope.spawn(sha1));
-                work().map(|()| (join(threads.0), join(threads.1)))
+                let (work, sha1) = (scope.spawn(work), scope.spawn(sha1));
+                let digests = (md5(), join(sha1));
+                join(work).map(|()| digests)
             })?
         };
         let ((md5_state, md5), (sha1_state, sha1)) = (md5?, sha1?);

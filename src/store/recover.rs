@@ -1,7 +1,6 @@
 //! Finishing what a killed process left half done, without disturbing a live one.
 
 use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
 
 use super::Store;
 use super::access::{self, Caller};
@@ -12,7 +11,6 @@ use super::index;
 use super::leftover::{Kind, Leftover};
 use super::lock::Lock;
 use crate::error::Result;
-use crate::format::name::has_package_extension;
 
 impl Store {
     /// Removes dead temporary files and writes the stanzas that are owed. Failures are logged.
@@ -31,8 +29,6 @@ impl Store {
         let (dir, name) = Dir::holding(&leftover.target)?;
         let own_name = leftover.kind.name_beside(name);
         match &leftover.kind {
-            // Portage also locks other things here, such as downloads.
-            Kind::Lock if !has_package_extension(name.as_bytes()) && name != index::PLAIN => Ok(()),
             Kind::Lock => Lock::try_acquire(&dir, name).map(drop),
             Kind::Staged => match Lock::try_acquire(&dir, lock_name(name))? {
                 Some(_lock) => dir.remove(&own_name),

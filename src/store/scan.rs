@@ -1,10 +1,11 @@
 //! Walking SOURCE. Nothing is opened but directories, and no symlink is followed.
 
 use std::ffi::OsStr;
-use std::mem::MaybeUninit;
+use std::mem::{self, MaybeUninit};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use parking_lot::Mutex;
 use rustix::fs::{FileType, RawDir};
 
 use super::dir::Dir;
@@ -13,6 +14,7 @@ use super::index;
 use super::leftover::{Kind, Leftover};
 use crate::error::{At, Errno, Error, Result};
 use crate::format::name::has_package_extension;
+use crate::parallel;
 
 /// A directory of packages, or one package file, by its canonical path.
 #[derive(Clone, Debug)]
@@ -23,13 +25,19 @@ pub struct Source {
 
 #[derive(Default)]
 pub struct Scan {
-    /// Sorted by path.
     pub packages: Vec<(PathBuf, Stamp)>,
     pub leftovers: Vec<Leftover>,
     /// The directories that hold a `Packages`.
     pub indexes: Vec<PathBuf>,
     /// Why parts of SOURCE could not be read.
     pub failures: Vec<Error>,
+}
+
+/// A scan under way. It goes level by level, so that the cores can share each level.
+#[derive(Default)]
+struct Walk {
+    scan: Scan,
+    next_level: Vec<PathBuf>,
 }
 
 impl Source {
@@ -89,74 +97,83 @@ impl Source {
 
     /// Scans what is at `path` now: a directory of SOURCE, a file in one, or nothing.
     /// `entering` sees each directory before it is read.
-    pub(super) fn scan_at(&self, path: &Path, mut entering: impl FnMut(&Dir)) -> Scan {
-        let mut scan = Scan::default();
-        let mut pending = Vec::new();
-        match Dir::holding(path) {
-            _ if path == self.dir() => pending.push(path.to_owned()),
-            Ok((dir, name)) => self.visit(&dir, name, FileType::Unknown, &mut scan, &mut pending),
-            Err(_) => {}
-        }
-        let mut buffer = vec![MaybeUninit::uninit(); 32 << 10];
-        while let Some(path) = pending.pop() {
-            let listed = Dir::open(&path).and_then(|dir| {
-                entering(&dir);
-                let mut children = RawDir::new(&dir, &mut buffer);
-                while let Some(child) = children.next().transpose().at(&path)? {
-                    let name = OsStr::from_bytes(child.file_name().to_bytes());
-                    self.visit(&dir, name, child.file_type(), &mut scan, &mut pending);
-                }
-                Ok(())
-            });
-            // A directory that went while we walked is no failure, unless it is SOURCE.
-            scan.failures.extend(
-                listed
-                    .err()
-                    .filter(|error| error.errno() != Errno::NOENT || path == self.dir()),
-            );
-        }
+    pub(super) fn scan_at(&self, path: &Path, entering: impl Fn(&Dir) + Sync) -> Scan {
+        let walk = Mutex::new(Walk::default());
         if path == self.dir() {
-            self.add_index_leftovers_above(&mut scan);
+            walk.lock().next_level.push(path.to_owned());
+            self.add_index_leftovers_above(&mut walk.lock().scan);
+        } else if let Ok((dir, name)) = Dir::holding(path) {
+            self.visit(&dir, name, FileType::Unknown, &walk);
         }
-        scan.packages
-            .sort_unstable_by(|a, b| a.0.as_os_str().cmp(b.0.as_os_str()));
-        scan
+        let next_level = || mem::take(&mut walk.lock().next_level);
+        while let level @ [_, ..] = &*next_level() {
+            parallel::for_each(level, |path| match self.list(path, &entering, &walk) {
+                // A directory that went while we walked is no failure, unless it is SOURCE.
+                Err(error) if error.errno() != Errno::NOENT || path == self.dir() => {
+                    walk.lock().scan.failures.push(error)
+                }
+                _ => {}
+            });
+        }
+        walk.into_inner().scan
     }
 
-    fn visit(
-        &self,
-        dir: &Dir,
-        name: &OsStr,
-        kind: FileType,
-        scan: &mut Scan,
-        pending: &mut Vec<PathBuf>,
-    ) {
-        let kind = if kind == FileType::Unknown {
-            dir.stamp(name).map_or(kind, |stamp| stamp.kind())
-        } else {
-            kind
-        };
-        if kind.is_dir() && !self.is_file && name != "." && name != ".." {
-            pending.push(dir.join(name));
-        } else if !kind.is_file() {
-        } else if self.wants(name.as_bytes()) {
-            match dir.stamp(name) {
+    fn list(&self, path: &Path, entering: impl Fn(&Dir), walk: &Mutex<Walk>) -> Result<()> {
+        let dir = Dir::open(path)?;
+        entering(&dir);
+        let mut buffer = [MaybeUninit::uninit(); 32 << 10];
+        let mut children = RawDir::new(&dir, &mut buffer);
+        while let Some(child) = children.next().transpose().at(path)? {
+            self.visit(
+                &dir,
+                OsStr::from_bytes(child.file_name().to_bytes()),
+                child.file_type(),
+                walk,
+            );
+        }
+        Ok(())
+    }
+
+    fn visit(&self, dir: &Dir, name: &OsStr, kind: FileType, walk: &Mutex<Walk>) {
+        match kind {
+            FileType::Unknown => {
+                if let Some(kind) = dir
+                    .stamp(name)
+                    .ok()
+                    .map(|stamp| stamp.kind())
+                    .filter(|&known| known != kind)
+                {
+                    self.visit(dir, name, kind, walk);
+                }
+            }
+            FileType::Directory if !self.is_file && name != "." && name != ".." => {
+                walk.lock().next_level.push(dir.join(name))
+            }
+            FileType::RegularFile if self.wants(name.as_bytes()) => match dir.stamp(name) {
                 // A running or failed build leaves an empty file.
-                Ok(stamp) if stamp.size > 0 => scan.packages.push((dir.join(name), stamp)),
-                Ok(_) | Err(Errno::NOENT) => {}
-                Err(errno) => scan
+                Ok(Stamp { size: 0, .. }) | Err(Errno::NOENT) => {}
+                Ok(stamp) => walk.lock().scan.packages.push((dir.join(name), stamp)),
+                Err(errno) => walk
+                    .lock()
+                    .scan
                     .failures
                     .push(Error::from(errno).about(dir.join(name).display())),
+            },
+            FileType::RegularFile if name == index::PLAIN => {
+                walk.lock().scan.indexes.push(dir.path().to_owned())
             }
-        } else if name == index::PLAIN {
-            scan.indexes.push(dir.path().to_owned());
-        } else {
-            let is_ours = |leftover: &Leftover| {
-                let target = leftover.target.file_name().unwrap_or_default().as_bytes();
-                !self.is_file || self.wants(target) || target.starts_with(index::PLAIN.as_bytes())
-            };
-            scan.leftovers
-                .extend(Leftover::recognise(dir.path(), name.as_bytes()).filter(is_ours));
+            FileType::RegularFile => {
+                let is_ours = |leftover: &Leftover| {
+                    let target = leftover.target.file_name().unwrap_or_default().as_bytes();
+                    self.wants(target)
+                        || [index::PLAIN, index::GZIPPED]
+                            .map(str::as_bytes)
+                            .contains(&target)
+                };
+                let leftover = Leftover::recognise(dir.path(), name.as_bytes()).filter(is_ours);
+                walk.lock().scan.leftovers.extend(leftover);
+            }
+            _ => {}
         }
     }
 

@@ -4,11 +4,13 @@
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::os::unix::fs::fchown;
+use std::thread;
 
 use rustix::buffer::spare_capacity;
-use rustix::fs::{self, Mode, XattrFlags};
+use rustix::fs::{self, Mode, OFlags, XattrFlags};
 
 use super::changed_meanwhile;
+use super::digest::LARGE;
 use super::dir::Dir;
 use super::file::{OpenFile, Stamp};
 use super::leftover::Kind;
@@ -102,6 +104,7 @@ impl<'a> Staged<'a> {
                     dir.exchange(name, target)?;
                 }
                 outcome?;
+                self.discard_in_background(expected);
             }
             // NFS, for one, has no exchange.
             Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => {
@@ -111,6 +114,16 @@ impl<'a> Staged<'a> {
             Err(errno) => return Err(errno.into()),
         }
         Stamp::of_open(&self.file)
+    }
+
+    /// Freeing a large file's blocks takes long, and falls to whoever lets go of it last.
+    fn discard_in_background(&self, displaced: &Stamp) {
+        if displaced.size >= LARGE
+            && let Ok(file) = self.dir.open_file(&self.name, OFlags::RDONLY)
+            && self.dir.remove(&self.name).is_ok()
+        {
+            thread::Builder::new().spawn(move || drop(file)).ok();
+        }
     }
 }
 

@@ -9,13 +9,15 @@ use std::mem::MaybeUninit;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 
-use super::dir::Dir;
 use super::file::Stamp;
 use super::scan::{Scan, Source};
 use crate::error::Errno;
@@ -47,6 +49,15 @@ const REMOTE: [u32; 14] = [
     0x0bd0_0bd0,
     0x4750_4653,
 ];
+
+const EVENTS: WatchFlags = WatchFlags::CREATE
+    .union(WatchFlags::DELETE)
+    .union(WatchFlags::MOVE)
+    .union(WatchFlags::MODIFY)
+    .union(WatchFlags::ATTRIB)
+    .union(WatchFlags::CLOSE_WRITE)
+    .union(WatchFlags::ONLYDIR)
+    .union(WatchFlags::DONT_FOLLOW);
 
 pub struct Watcher {
     source: Source,
@@ -132,39 +143,38 @@ impl Watcher {
     }
 
     fn scan(&mut self, path: &Path) -> Scan {
-        let scan = self.source.clone().scan_at(path, |dir| self.watch(dir));
-        scan.failures
-            .iter()
-            .for_each(|failure| self.report(format!("cannot read {failure}")));
-        scan
-    }
-
-    fn watch(&mut self, dir: &Dir) {
-        let events = WatchFlags::CREATE
-            | WatchFlags::DELETE
-            | WatchFlags::MOVE
-            | WatchFlags::MODIFY
-            | WatchFlags::ATTRIB
-            | WatchFlags::CLOSE_WRITE;
-        let flags = events | WatchFlags::ONLYDIR | WatchFlags::DONT_FOLLOW;
-        match self
-            .inotify
-            .as_ref()
-            .map_err(|&errno| errno)
-            .and_then(|fd| inotify::add_watch(fd, dir.path(), flags))
-        {
-            Ok(id) => drop(self.watched.insert(id, dir.path().into())),
-            Err(Errno::NOENT | Errno::NOTDIR) => {}
-            Err(errno) => {
-                self.report(format!("cannot watch all of SOURCE ({errno}), so it is polled; raise the fs.inotify limits"));
-                self.needed_interval = Some(POLL_WHEN_UNWATCHED);
+        let (watched, refusal, is_remote) = (
+            Mutex::new(&mut self.watched),
+            OnceLock::new(),
+            AtomicBool::new(false),
+        );
+        let scan = self.source.scan_at(path, |dir| {
+            match self
+                .inotify
+                .as_ref()
+                .map_err(|&errno| errno)
+                .and_then(|fd| inotify::add_watch(fd, dir.path(), EVENTS))
+            {
+                Ok(id) => drop(watched.lock().insert(id, dir.path().into())),
+                Err(Errno::NOENT | Errno::NOTDIR) => {}
+                Err(errno) => _ = refusal.set(errno),
             }
+            if rustix::fs::fstatfs(dir).is_ok_and(|fs| REMOTE.contains(&(fs.f_type as u32))) {
+                is_remote.store(true, Ordering::Relaxed);
+            }
+        });
+        if let Some(errno) = refusal.get() {
+            self.report(format!(
+                "cannot watch all of SOURCE ({errno}), so it is polled; raise the fs.inotify limits"
+            ));
+            self.needed_interval = Some(POLL_WHEN_UNWATCHED);
+        } else if is_remote.into_inner() {
+            self.needed_interval.get_or_insert(POLL_WHEN_REMOTE);
         }
-        if self.needed_interval.is_none()
-            && rustix::fs::fstatfs(dir).is_ok_and(|fs| REMOTE.contains(&(fs.f_type as u32)))
-        {
-            self.needed_interval = Some(POLL_WHEN_REMOTE);
+        for failure in &scan.failures {
+            self.report(format!("cannot read {failure}"));
         }
+        scan
     }
 
     fn report(&mut self, message: String) {

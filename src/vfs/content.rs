@@ -1,10 +1,12 @@
 //! Opening, reading and writing files. Writes go to memory; `save` says when they go further.
 
 use std::hash::BuildHasher;
+use std::mem;
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use super::folder::{Folder, State};
+use super::lookup::SHORT;
 use super::node::{Buffer, Bytes, Node, Role, Unsaved};
 use super::{Access, Caller, Ino, Vfs};
 use crate::error::{Errno, Error, Result};
@@ -23,7 +25,15 @@ pub enum Intent {
 }
 
 impl Vfs {
-    pub fn open(&self, caller: &Caller, ino: Ino, intent: Intent) -> Result<()> {
+    /// A short value that the kernel has not seen is given to `prime`, at a moment when the file
+    /// has no handle and can get none, so no read or write of it is in flight.
+    pub fn open(
+        &self,
+        caller: &Caller,
+        ino: Ino,
+        intent: Intent,
+        prime: impl FnOnce(&[u8]),
+    ) -> Result<()> {
         let (folder, slot) = (self.folder(ino)?, ino.slot());
         caller.check(folder.path(), Access::READ_OK)?;
         let package = (intent != Intent::Read)
@@ -46,13 +56,12 @@ impl Vfs {
         if intent != Intent::Read && state.nodes.get(slot)?.role == Role::Outdated {
             self.reinstate(&folder, state, slot)?;
         }
-        self.attach(
-            &folder,
-            state.nodes.get(slot)?,
-            bytes,
-            intent,
-            package.as_deref(),
-        )
+        let node = state.nodes.get(slot)?;
+        let is_first = !mem::replace(&mut node.was_opened, true) && node.buffer.is_none();
+        if is_first && intent == Intent::Read && (1..=SHORT).contains(&node.len) {
+            prime(&bytes);
+        }
+        self.attach(&folder, node, bytes, intent, package.as_deref())
     }
 
     /// Adds a handle to a node. A writer brings the package, which sets the limit on its length.

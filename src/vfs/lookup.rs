@@ -11,7 +11,7 @@ use crate::error::{Errno, Result};
 use crate::store::{Opened, retry_if_stale};
 
 /// A value this short is read when it is looked up, while its package is open anyway.
-const SHORT: u64 = 4 << 10;
+pub const SHORT: u64 = 4 << 10;
 
 impl Vfs {
     pub fn lookup(&self, caller: &Caller, parent: Ino, name: &[u8]) -> Result<Attributes> {
@@ -33,6 +33,7 @@ impl Vfs {
 
         let folder = self.folder(parent)?;
         caller.check(folder.path(), Access::READ_OK)?;
+        self.prefetch.note_lookup(parent.folder(), name);
         let state = &mut *folder.state.lock();
         let is_retry = state.end_retry(caller.pid);
         let slot = self.find(&folder, state, name)?.ok_or(Errno::NOENT)?;

@@ -12,6 +12,7 @@ mod lookup;
 mod namespace;
 mod node;
 mod outside;
+mod prefetch;
 mod save;
 mod scratch;
 #[cfg(test)]
@@ -29,6 +30,7 @@ pub use self::content::Intent;
 use self::folder::Folder;
 use self::listing::Listings;
 use self::node::{Budget, Bytes};
+use self::prefetch::Prefetch;
 pub use self::scratch::Creation;
 use self::tree::Tree;
 use crate::cache::Cache;
@@ -81,6 +83,7 @@ pub struct Vfs {
     /// Values of entries that are not open, by inode and fingerprint.
     values: Cache<(Ino, u64), Bytes>,
     listings: Listings,
+    prefetch: Prefetch,
     budget: Budget,
     hasher: RandomState,
     stale: Sender<Stale>,
@@ -100,6 +103,7 @@ impl Vfs {
             store,
             values: Cache::new(VALUE_CACHE),
             listings: Listings::default(),
+            prefetch: Prefetch::default(),
             budget: Budget::default(),
             hasher: RandomState::new(),
             stale,

@@ -40,6 +40,7 @@ pub struct Node {
     pub overrides: Option<Box<Overrides>>,
     /// The kernel's count of references.
     pub lookups: u64,
+    pub was_opened: bool,
     /// Another user who made it. While it is a scratch file it is shown as theirs, for the
     /// kernel lets only the owner set an ACL, which sed tries.
     pub creator: Option<u32>,
@@ -78,6 +79,7 @@ impl Node {
             fingerprint: None,
             overrides: None,
             lookups: 0,
+            was_opened: false,
             creator: None,
             buffer: None,
         }

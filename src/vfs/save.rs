@@ -79,7 +79,7 @@ impl Vfs {
 
     /// `truncate(2)`, which has no `close` to wait for.
     pub fn truncate(&self, caller: &Caller, ino: Ino, len: u64) -> Result<()> {
-        self.open(caller, ino, Intent::Write)?;
+        self.open(caller, ino, Intent::Write, |_| ())?;
         let saved = self.resize(ino, len).and_then(|()| self.fsync(ino));
         saved.and(self.release(ino, true))
     }

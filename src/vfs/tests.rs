@@ -97,7 +97,7 @@ fn an_open_that_keeps_losing_to_outside_changes_is_refused_only_once() {
         let lose_race = |value, intent| {
             let ino = vfs.lookup(&ROOT, folder, b"USE").unwrap().ino;
             package.write("USE", value).unwrap();
-            vfs.open(&ROOT, ino, intent)
+            vfs.open(&ROOT, ino, intent, |_| ())
                 .map(|()| ino)
                 .map_err(|error| error.errno())
         };
@@ -125,7 +125,7 @@ fn an_open_that_keeps_losing_to_outside_changes_is_refused_only_once() {
 fn a_change_whose_release_was_lost_to_the_unmount_is_saved() {
     on_package(|vfs, folder, package, _| {
         let entry = vfs.lookup(&ROOT, folder, b"USE").unwrap().ino;
-        vfs.open(&ROOT, entry, Intent::Replace)
+        vfs.open(&ROOT, entry, Intent::Replace, |_| ())
             .and(vfs.flush(entry))
             .unwrap();
         assert_eq!(package.read("USE").unwrap().unwrap(), b"ssl");

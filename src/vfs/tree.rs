@@ -44,7 +44,9 @@ pub struct Directory {
 }
 
 impl Tree {
-    pub fn new(source: &Source, layout: Layout, packages: Vec<(PathBuf, Stamp)>) -> Self {
+    pub fn new(source: &Source, layout: Layout, mut packages: Vec<(PathBuf, Stamp)>) -> Self {
+        // Ids set the order of listings. With this one, a sorted sweep can be prefetched too.
+        packages.sort_by_cached_key(|(path, _)| path.file_name().map(OsString::from));
         let mut tree = Self {
             source: source.clone(),
             layout,

@@ -43,18 +43,18 @@ pub fn run(arguments: &arguments::Mount) -> Result<ExitCode> {
         options.log.as_deref(),
         !arguments.foreground,
     )?;
+    let starting = match (!arguments.foreground).then(daemon::split).transpose()? {
+        Some(Side::Command(status)) => return Ok(status),
+        Some(Side::Daemon(starting)) => Some(starting),
+        None => None,
+    };
+
     let history = if options.has_no_history || options.fuse.is_read_only {
         None
     } else {
         start_history(&options, &mountpoint)
     };
     let store = Arc::new(Store::new(options.gpg()?, history));
-
-    let starting = match (!arguments.foreground).then(daemon::split).transpose()? {
-        Some(Side::Command(status)) => return Ok(status),
-        Some(Side::Daemon(starting)) => Some(starting),
-        None => None,
-    };
     let mut watcher = Watcher::new(source.clone(), options.poll);
     let scan = watcher.scan_all();
     if !options.fuse.is_read_only {

@@ -5,11 +5,14 @@
 //! nothing from the daemon's rights.
 
 use std::cell::LazyCell;
+use std::ffi::OsStr;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::path::Path;
+use std::sync::LazyLock;
 
 use rustix::buffer::spare_capacity;
 pub use rustix::fs::Access;
-use rustix::fs::{self, AtFlags};
+use rustix::fs::{self, AtFlags, Mode, OFlags};
 use rustix::process::{getegid, geteuid, getgroups};
 
 use super::file::Stamp;
@@ -24,27 +27,55 @@ pub struct Caller {
     pub pid: Option<u32>,
 }
 
+/// The file that a foreign caller was found to have access to. Others need no permit.
+pub struct Permit(Option<Stamp>);
+
+impl Permit {
+    /// Fails with ESTALE if another file has taken the place of the one that was checked.
+    pub fn covers(&self, file: &Stamp) -> Result<()> {
+        if self.0.is_none_or(|checked| checked.is_same_file(file)) {
+            Ok(())
+        } else {
+            Err(Errno::STALE.into())
+        }
+    }
+}
+
 impl Caller {
     /// Whether the daemon may have rights that the caller lacks.
     pub fn is_foreign(&self) -> bool {
-        static OWN_UID: std::sync::LazyLock<u32> = std::sync::LazyLock::new(|| geteuid().as_raw());
+        static OWN_UID: LazyLock<u32> = LazyLock::new(|| geteuid().as_raw());
         self.uid != 0 && self.uid != *OWN_UID
     }
 
     /// Fails with EACCES unless a foreign caller could reach `path` and use it as `wanted`.
-    pub fn check(&self, path: &Path, wanted: Access) -> Result<()> {
+    pub fn check(&self, path: &Path, wanted: Access) -> Result<Permit> {
         if !self.is_foreign() {
-            return Ok(());
+            return Ok(Permit(None));
         }
         let groups = LazyCell::new(|| self.supplementary_groups());
         let is_in = |gid: u32| gid == self.gid || groups.contains(&gid);
-        let on_the_way = path.ancestors().skip(1).map(|dir| (dir, Access::EXEC_OK));
-        for (path, wanted) in on_the_way.chain([(path, wanted)]) {
-            if !permits(&acl(path)?, self.uid, is_in, wanted.bits()) {
-                return Err(Errno::ACCESS.into());
-            }
+        let check = |file: &OwnedFd, wanted: Access| -> Result<()> {
+            Ok(permits(&acl(file)?, self.uid, is_in, wanted.bits())
+                .then_some(())
+                .ok_or(Errno::ACCESS)?)
+        };
+        // By descriptor, so that renames on the way cannot piece a permitted path together.
+        let step = |from: BorrowedFd<'_>, name: &OsStr| {
+            fs::openat(
+                from,
+                name,
+                OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC,
+                Mode::empty(),
+            )
+        };
+        let mut reached = step(fs::CWD, "/".as_ref())?;
+        for name in path.iter().skip(1) {
+            check(&reached, Access::EXEC_OK)?;
+            reached = step(reached.as_fd(), name)?;
         }
-        Ok(())
+        check(&reached, wanted)?;
+        Ok(Permit(Some(Stamp::of_open(reached)?)))
     }
 
     /// Whether the caller could come upon `path` by listing directories from `root` down.
@@ -120,13 +151,13 @@ struct Acl {
     other: u32,
 }
 
-fn acl(path: &Path) -> Result<Acl> {
+fn acl(file: &OwnedFd) -> Result<Acl> {
     const USER: u8 = 0x02;
     const OWNING_GROUP: u8 = 0x04;
     const GROUP: u8 = 0x08;
     const MASK: u8 = 0x10;
 
-    let Stamp { mode, uid, gid, .. } = Stamp::of(path)?;
+    let Stamp { mode, uid, gid, .. } = Stamp::of_open(file)?;
     let mut acl = Acl {
         owner: (uid, mode >> 6),
         users: Vec::new(),
@@ -135,7 +166,9 @@ fn acl(path: &Path) -> Result<Acl> {
         other: mode,
     };
     let mut stored = Vec::with_capacity(64 << 10);
-    match fs::lgetxattr(path, "system.posix_acl_access", spare_capacity(&mut stored)) {
+    // An O_PATH descriptor gives its attributes only by way of /proc.
+    let path = format!("/proc/self/fd/{}", file.as_raw_fd());
+    match fs::getxattr(path, "system.posix_acl_access", spare_capacity(&mut stored)) {
         Ok(_) | Err(Errno::NODATA | Errno::NOTSUP) => {}
         Err(errno) => return Err(errno.into()),
     }

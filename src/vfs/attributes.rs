@@ -197,12 +197,29 @@ impl Vfs {
             }
             match (ino.is_above_folders(), wanted.contains(Access::WRITE_OK)) {
                 (true, true) => Err(Errno::ACCESS.into()),
-                (true, false) => caller.check(&self.real_path(ino)?, wanted),
+                (true, false) => caller.check(&self.real_path(ino)?, wanted).map(drop),
                 (false, true) => self.check_writable(caller, &*self.folder(ino)?).map(drop),
-                (false, false) => caller.check(self.folder(ino)?.path(), Access::READ_OK),
+                (false, false) => caller
+                    .check(self.folder(ino)?.path(), Access::READ_OK)
+                    .map(drop),
             }
         };
         check().map_err(|error| error.errno())
+    }
+
+    /// Runs `look`, which brings the folder up to date, if the caller may read what it then shows.
+    pub(super) fn as_reader<T>(
+        &self,
+        caller: &Caller,
+        folder: &Folder,
+        state: &mut State,
+        mut look: impl FnMut(&mut State) -> Result<T>,
+    ) -> Result<T> {
+        retry_if_stale(|| {
+            let permit = caller.check(folder.path(), Access::READ_OK)?;
+            let seen = look(state)?;
+            permit.covers(&state.stamp).map(|()| seen)
+        })
     }
 
     /// Refuses at once a change that could not be saved. This may run gpg, so no lock is held.

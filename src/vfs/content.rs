@@ -8,7 +8,7 @@ use std::time::SystemTime;
 use super::folder::{Folder, State};
 use super::lookup::SHORT;
 use super::node::{Buffer, Bytes, Node, Role, Unsaved};
-use super::{Access, Caller, Ino, Vfs};
+use super::{Caller, Ino, Vfs};
 use crate::error::{Errno, Error, Result};
 use crate::format::{MAX_METADATA, Package};
 use crate::store::retry_if_stale;
@@ -35,12 +35,15 @@ impl Vfs {
         prime: impl FnOnce(&[u8]),
     ) -> Result<()> {
         let (folder, slot) = (self.folder(ino)?, ino.slot());
-        caller.check(folder.path(), Access::READ_OK)?;
+
         let package = (intent != Intent::Read)
             .then(|| self.check_writable(caller, &folder))
             .transpose()?;
         let state = &mut *folder.state.lock();
-        self.revalidate(&folder, state);
+        self.as_reader(caller, &folder, state, |state| {
+            self.revalidate(&folder, state);
+            Ok(())
+        })?;
 
         // The kernel answers ESTALE with a new lookup, but only once. The second time, the file
         // is therefore opened as if that had happened at the moment of the lookup.

@@ -7,11 +7,11 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
-use super::folder::Folder;
+use super::folder::{Folder, State};
 use super::{Access, Attributes, Caller, Ino, Vfs};
 use crate::error::{Errno, Result};
 use crate::format::is_file_name;
-use crate::store::retry_if_stale;
+use crate::store::{Opened, retry_if_stale};
 
 /// The offset after `.` and `..`.
 const DOTS: u64 = 2;
@@ -34,13 +34,11 @@ impl<F: FnMut(&[u8], &Attributes, u64) -> bool> Sink for F {}
 impl Vfs {
     /// Returns a handle.
     pub fn open_dir(&self, caller: &Caller, ino: Ino) -> Result<u64> {
-        caller.check(&self.real_path(ino)?, Access::READ_OK)?;
-        if !ino.is_above_folders() {
+        if ino.is_above_folders() {
+            caller.check(&self.real_path(ino)?, Access::READ_OK)?;
+        } else {
             let folder = self.folder(ino)?;
-            retry_if_stale(|| {
-                self.open_package(&folder, &mut folder.state.lock())
-                    .map(drop)
-            })?;
+            self.open_for(caller, &folder, &mut folder.state.lock())?;
         }
         Ok(self.listings.last_handle.fetch_add(1, Ordering::Relaxed))
     }
@@ -82,13 +80,13 @@ impl Vfs {
             .get(&handle)
             .cloned()
             .filter(|_| offset > 0);
-        let names = known.map_or_else(|| retry_if_stale(|| self.names(&folder)), Ok)?;
+        let names = known.map_or_else(|| self.names(caller, &folder), Ok)?;
         self.listings
             .by_handle
             .lock()
             .insert(handle, Arc::clone(&names));
         let mut next = offset.saturating_sub(DOTS) as usize;
-        retry_if_stale(|| self.list_folder(&folder, &names, &mut next, &mut sink))
+        retry_if_stale(|| self.list_folder(caller, &folder, &names, &mut next, &mut sink))
     }
 
     fn list_directory(
@@ -133,10 +131,21 @@ impl Vfs {
         }
     }
 
+    fn open_for<'a>(
+        &self,
+        caller: &Caller,
+        folder: &'a Folder,
+        state: &mut State,
+    ) -> Result<Opened<'a>> {
+        self.as_reader(caller, folder, state, |state| {
+            self.open_package(folder, state)
+        })
+    }
+
     /// The entries in the package's order, then what exists only in memory.
-    fn names(&self, folder: &Folder) -> Result<Names> {
+    fn names(&self, caller: &Caller, folder: &Folder) -> Result<Names> {
         let state = &mut *folder.state.lock();
-        let package = self.open_package(folder, state)?.package;
+        let package = self.open_for(caller, folder, state)?.package;
         let (shown, unusable): (Vec<_>, Vec<_>) =
             package.names().partition(|name| is_file_name(name));
         if let Some(first) = unusable.first()
@@ -160,6 +169,7 @@ impl Vfs {
 
     fn list_folder(
         &self,
+        caller: &Caller,
         folder: &Folder,
         names: &Names,
         next: &mut usize,
@@ -169,7 +179,7 @@ impl Vfs {
             return Ok(());
         }
         let state = &mut *folder.state.lock();
-        let opened = self.open_package(folder, state)?;
+        let opened = self.open_for(caller, folder, state)?;
         while let Some(name) = names.get(*next) {
             let known = state.nodes.named(name);
             if let Some(slot) = if known.is_some() {

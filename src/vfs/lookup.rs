@@ -32,11 +32,14 @@ impl Vfs {
         }
 
         let folder = self.folder(parent)?;
-        caller.check(folder.path(), Access::READ_OK)?;
         self.prefetch.note_lookup(parent.folder(), name);
         let state = &mut *folder.state.lock();
         let is_retry = state.end_retry(caller.pid);
-        let slot = self.find(&folder, state, name)?.ok_or(Errno::NOENT)?;
+        let slot = self
+            .as_reader(caller, &folder, state, |state| {
+                self.find(&folder, state, name)
+            })?
+            .ok_or(Errno::NOENT)?;
         if is_retry {
             // So that the open that follows has a value, even if this one is replaced by then.
             self.cached_value(&folder, state, slot).ok();

@@ -34,7 +34,8 @@ pub const EXIT_STATUS: &str = "0 for success, 1 for a failure or findings, 2 for
 ///
 /// Each xpak, gpkg or RPM package in SOURCE becomes a folder whose files are its metadata
 /// entries. Saving a file replaces the package atomically, with the same payload, and updates
-/// Portage's index. The command returns once the mount is usable; umount, SIGINT or SIGTERM ends it.
+/// Portage's index. The command returns once the mount is usable; umount, SIGINT or SIGTERM
+/// ends it.
 #[derive(Parser)]
 #[command(
     version,
@@ -59,7 +60,8 @@ pub struct Mount {
     #[arg(short, long, action = ArgAction::Count)]
     pub verbose: u8,
     /// Mount options, separated by commas
-    #[arg(short, value_name = "OPTION", value_delimiter = ',', value_parser = OptionParser::ALL, hide_possible_values = true)]
+    #[arg(short, value_name = "OPTION", value_delimiter = ',')]
+    #[arg(value_parser = OptionParser::ALL, hide_possible_values = true)]
     pub options: Vec<Setting>,
     /// A directory of packages, searched to any depth, or one package file
     #[arg(required = true)]
@@ -102,7 +104,8 @@ pub struct Log {
     #[arg(short, long)]
     pub patch: bool,
     /// history=DIR, as for a mount
-    #[arg(short, value_name = "OPTION", value_delimiter = ',', value_parser = OptionParser(&["history"]), hide_possible_values = true)]
+    #[arg(short, value_name = "OPTION", value_delimiter = ',')]
+    #[arg(value_parser = OptionParser(&["history"]), hide_possible_values = true)]
     pub options: Vec<Setting>,
     /// A directory of packages, or one package file
     pub source: PathBuf,
@@ -121,7 +124,8 @@ pub struct Undo {
     #[arg(short = 'n', long)]
     pub dry_run: bool,
     /// history=DIR and sign=KEY, as for a mount
-    #[arg(short, value_name = "OPTION", value_delimiter = ',', value_parser = OptionParser(&["history", "sign"]), hide_possible_values = true)]
+    #[arg(short, value_name = "OPTION", value_delimiter = ',')]
+    #[arg(value_parser = OptionParser(&["history", "sign"]), hide_possible_values = true)]
     pub options: Vec<Setting>,
     /// A directory of packages, or one package file
     pub source: PathBuf,

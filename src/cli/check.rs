@@ -8,7 +8,7 @@ use indicatif::ProgressBar;
 use super::output::{self, BOLD, CYAN};
 use super::{arguments, status};
 use crate::error::{Errno, Error, Result};
-use crate::store::check::{Finding, check};
+use crate::store::check::check;
 use crate::store::{Source, Store};
 use crate::text::Printable;
 
@@ -23,20 +23,14 @@ pub fn run(arguments: &arguments::Check) -> Result<ExitCode> {
     progress.finish_and_clear();
 
     let mut out = output::stdout();
-    let printed = findings.iter().try_for_each(
-        |Finding {
-             path,
-             problem,
-             remedy,
-         }| {
-            writeln!(
-                out,
-                "{BOLD}{}{BOLD:#}: {}; {CYAN}{remedy}{CYAN:#}",
-                output::package(&source, path),
-                Printable(problem.as_bytes())
-            )
-        },
-    );
+    let printed = findings.iter().try_for_each(|finding| {
+        let path = output::package(&source, &finding.path);
+        let (problem, remedy) = (Printable(finding.problem.as_bytes()), finding.remedy);
+        writeln!(
+            out,
+            "{BOLD}{path}{BOLD:#}: {problem}; {CYAN}{remedy}{CYAN:#}"
+        )
+    });
     match printed.and_then(|()| out.flush()).map_err(Error::from) {
         Err(error) if error.errno() != Errno::PIPE => Err(error),
         _ => Ok(status(findings.is_empty())),

@@ -4,6 +4,7 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 
 use clap::CommandFactory;
+use clap::builder::StyledStr;
 use clap_complete::Shell;
 use clap_mangen::Man;
 use clap_mangen::roff::{Roff, bold, roman};
@@ -47,17 +48,9 @@ fn man_page(out: &mut Vec<u8>) -> io::Result<()> {
     let mut synopsis = Roff::new();
     synopsis.control("SH", ["SYNOPSIS"]).control("nf", []);
     let mut commands: Vec<_> = command.get_subcommands().cloned().collect();
-    let usage = |command: &mut clap::Command| {
-        command
-            .render_usage()
-            .to_string()
-            .lines()
-            .next()
-            .unwrap_or_default()
-            .replace("Usage: ", "")
-    };
     for command in [&mut command].into_iter().chain(&mut commands) {
-        synopsis.text([roman(usage(command))]);
+        let usage = command.render_usage().to_string().replace("Usage: ", "");
+        synopsis.text([roman(usage.lines().next().unwrap_or_default())]);
     }
     synopsis.control("fi", []).to_writer(out)?;
     man.render_description_section(out)?;
@@ -66,26 +59,17 @@ fn man_page(out: &mut Vec<u8>) -> io::Result<()> {
     let mut rest = Roff::new();
     section(&mut rest, "MOUNT OPTIONS", options::manual());
     for command in &commands {
-        let about = command
-            .get_about()
-            .map(ToString::to_string)
-            .unwrap_or_default();
-        rest.control(
-            "SH",
-            [&*format!("XPAKFS {}", command.get_name().to_uppercase())],
-        )
-        .text([roman(about)]);
-        for argument in command
-            .get_arguments()
-            .filter(|argument| argument.get_id() != "help")
-        {
-            let help = argument
-                .get_help()
-                .map(ToString::to_string)
-                .unwrap_or_default();
-            rest.control("TP", [])
-                .text([bold(argument.to_string())])
-                .text([roman(help)]);
+        let title = format!("XPAKFS {}", command.get_name().to_uppercase());
+        rest.control("SH", [&*title])
+            .text([roman(plain(command.get_about()))]);
+        for argument in command.get_arguments() {
+            if argument.get_id() != "help" {
+                item(
+                    &mut rest,
+                    &argument.to_string(),
+                    &plain(argument.get_help()),
+                );
+            }
         }
     }
     section(&mut rest, "EXAMPLES", EXAMPLES);
@@ -100,8 +84,16 @@ fn man_page(out: &mut Vec<u8>) -> io::Result<()> {
 fn section<'a>(page: &mut Roff, title: &str, items: impl IntoIterator<Item = (&'a str, &'a str)>) {
     page.control("SH", [title]);
     for (term, text) in items {
-        page.control("TP", [])
-            .text([bold(term)])
-            .text([roman(text)]);
+        item(page, term, text);
     }
+}
+
+fn item(page: &mut Roff, term: &str, text: &str) {
+    page.control("TP", [])
+        .text([bold(term)])
+        .text([roman(text)]);
+}
+
+fn plain(text: Option<&StyledStr>) -> String {
+    text.map(ToString::to_string).unwrap_or_default()
 }

@@ -1,50 +1,28 @@
 //! `xpakfs log`.
 
-use std::borrow::Cow;
-use std::io::{self, Write};
+use std::io::Write;
 use std::process::ExitCode;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use similar::{Algorithm, ChangeTag, udiff::UnifiedHunkHeader};
-
-use super::arguments;
 use super::options::Options;
-use super::output::{self, BOLD, CYAN, GREEN, RED};
+use super::output::{self, BOLD};
+use super::{arguments, patch};
 use crate::error::Result;
-use crate::format::{Change, environment};
 use crate::store::Source;
 use crate::store::history::{self, Record};
-use crate::text::Printable;
-
-const CONTEXT_LINES: usize = 3;
-/// After this long a diff settles for being right rather than short.
-const PATIENCE: Duration = Duration::from_secs(1);
-
-/// An entry before or after a save.
-type Side<'a> = Option<Cow<'a, [u8]>>;
 
 pub fn run(arguments: &arguments::Log) -> Result<ExitCode> {
     let source = Source::new(&arguments.source)?;
     let mut out = output::stdout();
-    for Record {
-        time,
-        package,
-        changes,
-    } in saves(&Options::new(&arguments.options), &source, arguments.since)?
-    {
-        let (time, package) = (
-            humantime::format_rfc3339_seconds(time),
-            output::package(&source, &package).to_string(),
-        );
-        writeln!(
-            out,
-            "{time}  {BOLD}{package}{BOLD:#}  {}",
-            output::summary(&changes)
-        )?;
+    for save in saves(&Options::new(&arguments.options), &source, arguments.since)? {
+        let time = humantime::format_rfc3339_seconds(save.time);
+        let package = output::package(&source, &save.package).to_string();
+        let summary = output::summary(&save.changes);
+        writeln!(out, "{time}  {BOLD}{package}{BOLD:#}  {summary}")?;
         if arguments.patch {
-            changes
-                .iter()
-                .try_for_each(|change| write_patch(&mut out, &package, change))?;
+            for change in &save.changes {
+                patch::write(&mut out, &package, change)?;
+            }
             writeln!(out)?;
         }
     }
@@ -57,70 +35,4 @@ pub fn saves(options: &Options, source: &Source, age: Option<Duration>) -> Resul
     let mut saves = history::read(&options.history_dir()?, source.path())?;
     saves.retain(|save| age.is_none_or(|age| save.time.elapsed().unwrap_or_default() <= age));
     Ok(saves)
-}
-
-fn write_patch(out: &mut impl Write, package: &str, change: &Change) -> io::Result<()> {
-    let (name, [old, new]) = readable(change);
-    let (name, sides) = (Printable(name), [old.as_deref(), new.as_deref()]);
-    if sides.iter().flatten().any(|value| value.contains(&0)) {
-        let [old, new] = sides.map(|side| {
-            side.map_or("absent".to_owned(), |value| {
-                format!("{} bytes", value.len())
-            })
-        });
-        return writeln!(out, "Binary entry {package}/{name} differs: {old} -> {new}");
-    }
-    for (mark, folder, side) in [("---", "a", sides[0]), ("+++", "b", sides[1])] {
-        let path = side.map_or("/dev/null".to_owned(), |_| {
-            format!("{folder}/{package}/{name}")
-        });
-        writeln!(out, "{BOLD}{mark} {path}{BOLD:#}")?;
-    }
-
-    let [old, new] = sides.map(|side| {
-        side.unwrap_or_default()
-            .split_inclusive(|&byte| byte == b'\n')
-            .collect::<Vec<_>>()
-    });
-    let steps = similar::capture_diff_slices_deadline(
-        Algorithm::Myers,
-        &old,
-        &new,
-        Some(Instant::now() + PATIENCE),
-    );
-    for hunk in similar::group_diff_ops(steps, CONTEXT_LINES) {
-        writeln!(out, "{CYAN}{}{CYAN:#}", UnifiedHunkHeader::new(&hunk))?;
-        for line in hunk.iter().flat_map(|step| step.iter_changes(&old, &new)) {
-            let style = match line.tag() {
-                ChangeTag::Delete => RED,
-                ChangeTag::Insert => GREEN,
-                ChangeTag::Equal => Default::default(),
-            };
-            let text = line.value().strip_suffix(b"\n");
-            writeln!(
-                out,
-                "{style}{}{}{style:#}",
-                line.tag(),
-                Printable(text.unwrap_or(line.value()))
-            )?;
-            if text.is_none() {
-                writeln!(out, "\\ No newline at end of file")?;
-            }
-        }
-    }
-    Ok(())
-}
-
-/// A change's name and values, with the saved environment as plain text where it decodes.
-fn readable(change: &Change) -> (&[u8], [Side<'_>; 2]) {
-    let stored = [change.old.as_deref(), change.new.as_deref()];
-    if change.name == environment::STORED
-        && let [Ok(old), Ok(new)] = stored.map(|side| side.map(environment::decode).transpose())
-    {
-        return (
-            environment::VIEW,
-            [old, new].map(|side| side.map(Cow::Owned)),
-        );
-    }
-    (&change.name, stored.map(|side| side.map(Cow::Borrowed)))
 }

@@ -33,22 +33,20 @@ pub fn start(verbosity: u8, file: Option<&Path>, is_daemon: bool) -> Result<()> 
         filter.filter_module("fuser", fusers);
     }
     let filter = filter.parse_default_env().build();
-    let file = file
-        .map(|path| {
-            File::options()
-                .append(true)
-                .create(true)
-                .open(path)
-                .at(path)
-        })
-        .transpose()?;
-    log::set_max_level(filter.filter());
-    log::set_boxed_logger(Box::new(Logger {
+    let open = |path| {
+        File::options()
+            .append(true)
+            .create(true)
+            .open(path)
+            .at(path)
+    };
+    let logger = Logger {
         filter,
         uses_syslog: is_daemon && file.is_none(),
-        file,
-    }))
-    .ok();
+        file: file.map(open).transpose()?,
+    };
+    log::set_max_level(logger.filter.filter());
+    log::set_boxed_logger(Box::new(logger)).ok();
     Ok(())
 }
 

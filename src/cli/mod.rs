@@ -9,6 +9,7 @@ mod logging;
 mod mount;
 mod options;
 mod output;
+mod patch;
 mod undo;
 
 use std::process::ExitCode;

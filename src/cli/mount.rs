@@ -22,28 +22,15 @@ const GRACE: Duration = Duration::from_millis(500);
 
 pub fn run(arguments: &arguments::Mount) -> Result<ExitCode> {
     let options = Options::new(&arguments.options);
-    let (source, mountpoint) = arguments
-        .source
-        .as_ref()
-        .zip(arguments.mountpoint.as_ref())
-        .ok_or(Errno::INVAL)?;
+    let (Some(source), Some(mountpoint)) = (&arguments.source, &arguments.mountpoint) else {
+        return Err(Errno::INVAL.into());
+    };
     let source = Source::new(source)?;
     let mountpoint = check_mountpoint(mountpoint, &source)?;
-    File::options()
-        .read(true)
-        .write(true)
-        .open("/dev/fuse")
-        .map_err(|error| {
-            Error::from(error).about(
-                "cannot open /dev/fuse (is the fuse module loaded, and may this user use it?)",
-            )
-        })?;
-    logging::start(
-        arguments.verbose,
-        options.log.as_deref(),
-        !arguments.foreground,
-    )?;
-    let starting = match (!arguments.foreground).then(daemon::split).transpose()? {
+    check_fuse_device()?;
+    let is_daemon = !arguments.foreground;
+    logging::start(arguments.verbose, options.log.as_deref(), is_daemon)?;
+    let starting = match is_daemon.then(daemon::split).transpose()? {
         Some(Side::Command(status)) => return Ok(status),
         Some(Side::Daemon(starting)) => Some(starting),
         None => None,
@@ -73,14 +60,8 @@ pub fn run(arguments: &arguments::Mount) -> Result<ExitCode> {
     let vfs = Arc::new(vfs);
     let mount = Mount::new(Arc::clone(&vfs), stale, &mountpoint, options.fuse);
     let mount = mount.map_err(|error| {
-        Error::new(
-            Errno::IO,
-            format_args!(
-                "cannot mount on {}: {}",
-                mountpoint.display(),
-                error.to_string().trim()
-            ),
-        )
+        let subject = format!("cannot mount on {}", mountpoint.display());
+        Error::new(Errno::IO, error.to_string().trim()).about(subject)
     })?;
     starting.map(daemon::Starting::detach).transpose()?;
 
@@ -92,9 +73,10 @@ pub fn run(arguments: &arguments::Mount) -> Result<ExitCode> {
         }
     });
     let outcome = serve(mount, signals, &vfs);
-    Ok(super::status(
-        outcome.inspect_err(|error| log::error!("{error}")).is_ok(),
-    ))
+    if let Err(error) = &outcome {
+        log::error!("{error}");
+    }
+    Ok(super::status(outcome.is_ok()))
 }
 
 /// Serves until the mount is gone or a signal comes, and then finishes all that is under way.
@@ -120,6 +102,15 @@ fn serve(mut mount: Mount, signals: Signals, vfs: &Vfs) -> Result<()> {
     }
     vfs.close(outcome.is_some())?;
     Ok(outcome.unwrap_or(Ok(()))?)
+}
+
+fn check_fuse_device() -> Result<()> {
+    const SUBJECT: &str =
+        "cannot open /dev/fuse (is the fuse module loaded, and may this user use it?)";
+    match File::options().read(true).write(true).open("/dev/fuse") {
+        Ok(_) => Ok(()),
+        Err(error) => Err(Error::from(error).about(SUBJECT)),
+    }
 }
 
 fn check_mountpoint(given: &Path, source: &Source) -> Result<PathBuf> {
@@ -157,5 +148,11 @@ fn start_history(options: &Options, mountpoint: &Path) -> Option<History> {
         }
         History::new(&dir)
     });
-    history.inspect_err(|error| log::warn!("history cannot be written, so saves cannot be undone: {error}; use -o history=DIR or -o nohistory")).ok()
+    if let Err(error) = &history {
+        log::warn!(
+            "history cannot be written, so saves cannot be undone: {error}; \
+             use -o history=DIR or -o nohistory"
+        );
+    }
+    history.ok()
 }

@@ -35,34 +35,87 @@ struct Definition {
     parse: fn(&OsStr) -> Option<Setting>,
 }
 
-#[rustfmt::skip]
 const DEFINITIONS: [Definition; 13] = [
-    Definition { syntax: "ro", help: "Read-only, which is also faster", parse: |_| Some(Setting::ReadOnly(true)) },
-    Definition { syntax: "rw", help: "Writable (the default)", parse: |_| Some(Setting::ReadOnly(false)) },
-    Definition { syntax: "layout=flat|tree", help: "One level of folders (the default), or SOURCE's tree", parse: layout },
-    Definition { syntax: "log=FILE", help: "Append the log to FILE instead of syslog", parse: |file| Some(Setting::Log(file.into())) },
-    Definition { syntax: "sign=KEY", help: "Edit signed gpkgs, and sign them again with this GnuPG key", parse: key },
-    Definition { syntax: "poll=SECONDS", help: "Scan SOURCE for changes this often; 0 for never", parse: seconds },
-    Definition { syntax: "history=DIR", help: "Keep history in DIR instead of $XDG_STATE_HOME/xpakfs", parse: |dir| Some(Setting::History(dir.into())) },
-    Definition { syntax: "nohistory", help: "Record no history", parse: |_| Some(Setting::NoHistory) },
-    Definition { syntax: "allow_other", help: "Let all users in, each with their own rights in SOURCE", parse: |_| Some(Setting::Sharing(Sharing::Everyone)) },
-    Definition { syntax: "allow_root", help: "Let root in", parse: |_| Some(Setting::Sharing(Sharing::Root)) },
-    Definition { syntax: "auto_unmount", help: "Unmount even if the daemon is killed; implies allow_root", parse: |_| Some(Setting::AutoUnmount) },
-    Definition { syntax: "noexec", help: "Forbid running files", parse: |_| Some(Setting::NoExec(true)) },
-    Definition { syntax: "exec", help: "Allow running files (the default)", parse: |_| Some(Setting::NoExec(false)) },
+    Definition {
+        syntax: "ro",
+        help: "Read-only, which is also faster",
+        parse: |_| Some(Setting::ReadOnly(true)),
+    },
+    Definition {
+        syntax: "rw",
+        help: "Writable (the default)",
+        parse: |_| Some(Setting::ReadOnly(false)),
+    },
+    Definition {
+        syntax: "layout=flat|tree",
+        help: "One level of folders (the default), or SOURCE's tree",
+        parse: layout,
+    },
+    Definition {
+        syntax: "log=FILE",
+        help: "Append the log to FILE instead of syslog",
+        parse: |file| Some(Setting::Log(file.into())),
+    },
+    Definition {
+        syntax: "sign=KEY",
+        help: "Edit signed gpkgs, and sign them again with this GnuPG key",
+        parse: key,
+    },
+    Definition {
+        syntax: "poll=SECONDS",
+        help: "Scan SOURCE for changes this often; 0 for never",
+        parse: seconds,
+    },
+    Definition {
+        syntax: "history=DIR",
+        help: "Keep history in DIR instead of $XDG_STATE_HOME/xpakfs",
+        parse: |dir| Some(Setting::History(dir.into())),
+    },
+    Definition {
+        syntax: "nohistory",
+        help: "Record no history",
+        parse: |_| Some(Setting::NoHistory),
+    },
+    Definition {
+        syntax: "allow_other",
+        help: "Let all users in, each with their own rights in SOURCE",
+        parse: |_| Some(Setting::Sharing(Sharing::Everyone)),
+    },
+    Definition {
+        syntax: "allow_root",
+        help: "Let root in",
+        parse: |_| Some(Setting::Sharing(Sharing::Root)),
+    },
+    Definition {
+        syntax: "auto_unmount",
+        help: "Unmount even if the daemon is killed; implies allow_root",
+        parse: |_| Some(Setting::AutoUnmount),
+    },
+    Definition {
+        syntax: "noexec",
+        help: "Forbid running files",
+        parse: |_| Some(Setting::NoExec(true)),
+    },
+    Definition {
+        syntax: "exec",
+        help: "Allow running files (the default)",
+        parse: |_| Some(Setting::NoExec(false)),
+    },
 ];
 
 /// What mount(8) and fstab may pass that means nothing here. A mount is always nosuid, nodev and
 /// noatime, and always checks permissions.
-const IGNORED: &str = "defaults auto noauto user nouser users owner group nofail _netdev comment suid nosuid dev nodev atime noatime \
-    relatime norelatime strictatime nostrictatime diratime nodiratime lazytime nolazytime sync async dirsync iversion noiversion \
-    mand nomand silent loud default_permissions";
+const IGNORED: &str = "defaults auto noauto user nouser users owner group nofail _netdev comment \
+    suid nosuid dev nodev atime noatime relatime norelatime strictatime nostrictatime diratime \
+    nodiratime lazytime nolazytime sync async dirsync iversion noiversion mand nomand silent loud \
+    default_permissions";
 
 fn layout(value: &OsStr) -> Option<Setting> {
-    [("flat", Layout::Flat), ("tree", Layout::Tree)]
-        .into_iter()
-        .find(|&(name, _)| name == value)
-        .map(|(_, layout)| Setting::Layout(layout))
+    match value.to_str()? {
+        "flat" => Some(Setting::Layout(Layout::Flat)),
+        "tree" => Some(Setting::Layout(Layout::Tree)),
+        _ => None,
+    }
 }
 
 fn key(value: &OsStr) -> Option<Setting> {
@@ -93,6 +146,14 @@ impl Definition {
             .split_once('=')
             .map_or(self.syntax, |(name, _)| name)
     }
+
+    fn setting(&self, value: Option<&[u8]>) -> Option<Setting> {
+        match (self.syntax.contains('='), value) {
+            (true, Some(value @ [_, ..])) => (self.parse)(OsStr::from_bytes(value)),
+            (false, None) => (self.parse)(OsStr::new("")),
+            _ => None,
+        }
+    }
 }
 
 /// Accepts the named options, or all of them if it names none.
@@ -109,38 +170,20 @@ impl OptionParser {
     }
 
     fn setting(&self, option: &OsStr) -> Result<Setting, String> {
-        let mut parts = option
-            .as_bytes()
-            .splitn(2, |&byte| byte == b'=')
-            .map(OsStr::from_bytes);
-        let (name, value) = (
-            parts.next().unwrap_or_default().to_string_lossy(),
-            parts.next(),
-        );
-        if let Some(definition) = self
-            .definitions()
-            .find(|definition| definition.name() == name)
-        {
-            let is_well_formed = value.map_or(!definition.syntax.contains('='), |value| {
-                definition.syntax.contains('=') && !value.is_empty()
-            });
-            let setting = is_well_formed
-                .then(|| (definition.parse)(value.unwrap_or_default()))
-                .flatten();
-            return setting.ok_or_else(|| {
-                format!(
-                    "bad option '{}'; write {}",
-                    option.display(),
-                    definition.syntax
-                )
-            });
+        let mut parts = option.as_bytes().splitn(2, |&byte| byte == b'=');
+        let name = String::from_utf8_lossy(parts.next().unwrap_or_default());
+        let option = option.display();
+        if let Some(definition) = self.definitions().find(|known| known.name() == name) {
+            let setting = definition.setting(parts.next());
+            return setting
+                .ok_or_else(|| format!("bad option '{option}'; write {}", definition.syntax));
         }
         let is_generic = name.to_lowercase().starts_with("x-")
             || IGNORED.split(' ').any(|ignored| ignored == name);
         if name.is_empty() || (is_generic && self.0.is_empty()) {
             return Ok(Setting::Ignored);
         }
-        Err(format!("unknown option '{}'", option.display()))
+        Err(format!("unknown option '{option}'"))
     }
 }
 

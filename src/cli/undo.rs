@@ -14,10 +14,8 @@ use crate::store::{Source, Store};
 use crate::text::Printable;
 
 pub fn run(arguments: &arguments::Undo) -> Result<ExitCode> {
-    let (source, options) = (
-        Source::new(&arguments.source)?,
-        Options::new(&arguments.options),
-    );
+    let source = Source::new(&arguments.source)?;
+    let options = Options::new(&arguments.options);
     let mut saves = history::saves(&options, &source, arguments.since)?;
     saves.truncate(arguments.last.unwrap_or(usize::MAX));
     if saves.is_empty() {
@@ -37,38 +35,31 @@ pub fn run(arguments: &arguments::Undo) -> Result<ExitCode> {
         } else {
             ("restored", store.undo(path, &saves))
         };
-        let package = output::package(&source, path);
-        match undone {
-            Ok(Undone {
-                changes,
-                passed_over,
-            }) => {
-                if !changes.is_empty() {
-                    // A reader who has stopped listening must not stop the undo halfway.
-                    writeln!(
-                        anstream::stdout(),
-                        "{verb} {BOLD}{package}{BOLD:#}: {}",
-                        output::summary(&changes)
-                    )
-                    .ok();
-                }
-                for name in &passed_over {
-                    complain(format_args!(
-                        "{package}: passed over {}, which has changed since",
-                        Printable(name)
-                    ));
-                }
-                is_complete &= passed_over.is_empty();
-            }
-            Err(error) => {
-                complain(format_args!(
-                    "passed over: {}",
-                    Printable(error.to_string().as_bytes())
-                ));
-                is_complete = false;
-            }
-        }
+        is_complete &= report(verb, &output::package(&source, path), undone);
     }
     store.close()?;
     Ok(status(is_complete))
+}
+
+/// Returns whether everything was restored.
+fn report(verb: &str, package: &Printable<'_>, undone: Result<Undone>) -> bool {
+    let undone = match undone {
+        Ok(undone) => undone,
+        Err(error) => {
+            complain(Printable(format!("passed over: {error}").as_bytes()));
+            return false;
+        }
+    };
+    if !undone.changes.is_empty() {
+        let (mut out, summary) = (anstream::stdout(), output::summary(&undone.changes));
+        // A reader who has stopped listening must not stop the undo halfway.
+        writeln!(out, "{verb} {BOLD}{package}{BOLD:#}: {summary}").ok();
+    }
+    for name in &undone.passed_over {
+        let name = Printable(name);
+        complain(format!(
+            "{package}: passed over {name}, which has changed since"
+        ));
+    }
+    undone.passed_over.is_empty()
 }

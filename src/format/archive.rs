@@ -92,12 +92,8 @@ pub fn append(archive: &mut Vec<u8>, path: &[u8], content: &[u8]) {
         header = Header::new_gnu();
         let mut long_name = header.clone();
         long_name.as_old_mut().name[..13].copy_from_slice(b"././@LongLink");
-        append_block(
-            archive,
-            long_name,
-            EntryType::GNULongName,
-            &[path, b"\0"].concat(),
-        );
+        let terminated = [path, b"\0"].concat();
+        append_block(archive, long_name, EntryType::GNULongName, &terminated);
         header.as_old_mut().name.copy_from_slice(&path[..100]);
     }
     append_block(archive, header, EntryType::Regular, content);
@@ -109,12 +105,8 @@ fn append_block(archive: &mut Vec<u8>, mut header: Header, kind: EntryType, cont
     header.set_uid(0);
     header.set_gid(0);
     header.set_size(content.len() as u64);
-    header.set_mtime(
-        SystemTime::UNIX_EPOCH
-            .elapsed()
-            .unwrap_or_default()
-            .as_secs(),
-    );
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    header.set_mtime(now.as_secs());
     header.set_cksum();
     archive.extend(header.as_bytes());
     archive.extend(content);

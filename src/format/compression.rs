@@ -4,11 +4,14 @@ use std::io::{self, Read, Write};
 use std::panic;
 use std::process::Command;
 
+use bzip2::{bufread::MultiBzDecoder, write::BzEncoder};
+use flate2::{bufread::MultiGzDecoder, write::GzEncoder};
 use lz4_flex::frame::{FrameDecoder, FrameEncoder};
 use lzma_rust2::{LzipOptions, LzipReader, LzipWriter, XzOptions, XzReader, XzWriter};
 use parking_lot::Mutex;
 
-use super::{MAX_METADATA, ensure_readable, pipe_through};
+use super::limits::{MAX_METADATA, too_much_metadata};
+use super::pipe_through;
 use crate::error::{Error, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,20 +56,50 @@ impl Compression {
 
     fn decode(self, packed: &[u8]) -> Result<Vec<u8>> {
         match self {
-            Self::None => read_bounded(|| Ok(packed)),
-            Self::Zstd => {
-                decode_small_zstd(packed).map_or_else(|| read_bounded(|| zstd_decoder(packed)), Ok)
-            }
-            Self::Bzip2 => read_bounded(|| Ok(bzip2::bufread::MultiBzDecoder::new(packed))),
-            Self::Gzip => read_bounded(|| Ok(flate2::bufread::MultiGzDecoder::new(packed))),
-            Self::Xz => read_bounded(|| Ok(XzReader::new(packed, true))),
-            Self::Lz4 => read_bounded(|| Ok(Lz4Frames(FrameDecoder::new(packed)))),
-            Self::Lzip => read_bounded(|| Ok(LzipReader::new(packed))),
+            Self::None => self.read_bounded(|| Ok(packed)),
+            Self::Zstd => match decode_small_zstd(packed) {
+                Some(plain) => Ok(plain),
+                None => self.read_bounded(|| zstd_decoder(packed)),
+            },
+            Self::Bzip2 => self.read_bounded(|| Ok(MultiBzDecoder::new(packed))),
+            Self::Gzip => self.read_bounded(|| Ok(MultiGzDecoder::new(packed))),
+            Self::Xz => self.read_bounded(|| Ok(XzReader::new(packed, true))),
+            Self::Lz4 => self.read_bounded(|| Ok(Lz4Frames(FrameDecoder::new(packed)))),
+            Self::Lzip => self.read_bounded(|| Ok(LzipReader::new(packed))),
             Self::Lzop => {
                 let _turn = LARGE.lock();
                 Ok(pipe_through(Command::new("lzop").arg("-dc"), &mut &*packed)?.0)
             }
         }
+    }
+
+    /// An output past the ordinary size is measured before it is kept, since the decoder's window
+    /// alone may be as large as the output.
+    fn read_bounded<R: Read>(self, start: impl Fn() -> io::Result<R>) -> Result<Vec<u8>> {
+        const ORDINARY: u64 = 16 << 20;
+        let too_long = match self {
+            // One byte more would double LZMA's window. Tar's padding never ends on this length.
+            Self::Xz | Self::Lzip => MAX_METADATA,
+            _ => MAX_METADATA + 1,
+        };
+        let undecodable = |error| Error::damaged(format_args!("cannot decompress: {error}"));
+
+        let (mut decoder, mut plain) = (start()?.take(ORDINARY), Vec::new());
+        decoder.read_to_end(&mut plain).map_err(undecodable)?;
+        if decoder.limit() == 0 {
+            plain = Vec::new();
+            let _turn = LARGE.lock();
+            decoder.set_limit(too_long - ORDINARY);
+            let rest = io::copy(&mut decoder, &mut io::sink()).map_err(undecodable)?;
+            if decoder.limit() == 0 {
+                return Err(too_much_metadata());
+            }
+            drop(decoder);
+            plain.resize((ORDINARY + rest) as usize, 0);
+            start()?.read_exact(&mut plain).map_err(undecodable)?;
+        }
+        plain.shrink_to_fit();
+        Ok(plain)
     }
 
     pub fn compress(self, plain: &[u8]) -> Result<Vec<u8>> {
@@ -83,16 +116,10 @@ impl Compression {
                 encoder.include_checksum(true)?;
                 encoder.compress(plain)?
             }
-            Self::Bzip2 => fed(
-                bzip2::write::BzEncoder::new(out, bzip2::Compression::best()),
-                plain,
-            )?
-            .finish()?,
-            Self::Gzip => fed(
-                flate2::write::GzEncoder::new(out, flate2::Compression::default()),
-                plain,
-            )?
-            .finish()?,
+            Self::Bzip2 => fed(BzEncoder::new(out, bzip2::Compression::best()), plain)?.finish()?,
+            Self::Gzip => {
+                fed(GzEncoder::new(out, flate2::Compression::default()), plain)?.finish()?
+            }
             Self::Xz => {
                 let mut options = XzOptions::with_preset(6);
                 options.lzma_options.dict_size = dict_size;
@@ -138,25 +165,4 @@ impl Read for Lz4Frames<'_> {
             }
         }
     }
-}
-
-/// An output past the ordinary size is measured before it is kept, since the decoder's window
-/// alone may take twice the limit.
-fn read_bounded<R: Read>(start: impl Fn() -> io::Result<R>) -> Result<Vec<u8>> {
-    const ORDINARY: u64 = 16 << 20;
-    let undecodable = |error| Error::damaged(format_args!("cannot decompress: {error}"));
-
-    let (mut decoder, mut plain) = (start()?.take(ORDINARY), Vec::new());
-    decoder.read_to_end(&mut plain).map_err(undecodable)?;
-    if decoder.limit() == 0 {
-        plain = Vec::new();
-        let _turn = LARGE.lock();
-        decoder.set_limit(MAX_METADATA - ORDINARY + 1);
-        let len = ORDINARY + io::copy(&mut { decoder }, &mut io::sink()).map_err(undecodable)?;
-        ensure_readable(len, 0)?;
-        plain.resize(len as usize, 0);
-        start()?.read_exact(&mut plain).map_err(undecodable)?;
-    }
-    plain.shrink_to_fit();
-    Ok(plain)
 }

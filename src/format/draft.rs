@@ -3,7 +3,8 @@
 
 use std::collections::BTreeMap;
 
-use super::{check_metadata_len, environment};
+use super::environment;
+use super::limits::check_metadata_len;
 use crate::error::{Errno, Result};
 
 #[derive(Debug)]
@@ -74,11 +75,8 @@ impl Draft {
             self.put(name, value, usize::MAX);
         } else if self.read(name).ok().as_deref() != Some(value) {
             check_metadata_len(value.len())?;
-            self.put(
-                environment::STORED,
-                &environment::encode(value)?,
-                usize::MAX,
-            );
+            let stored = environment::encode(value)?;
+            self.put(environment::STORED, &stored, usize::MAX);
         }
         Ok(())
     }

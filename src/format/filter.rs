@@ -4,7 +4,7 @@ use std::io::{self, Read};
 use std::process::{Command, Stdio};
 use std::thread;
 
-use super::{MAX_METADATA, ensure_readable};
+use super::limits::{MAX_METADATA, ensure_readable};
 use crate::error::{Errno, Error, Result};
 
 /// Returns the program's standard output and its standard error.

@@ -64,14 +64,10 @@ impl Manifest {
 
     pub fn verify_content(&self, name: &str, content: impl BufRead) -> Result<()> {
         let claims: Vec<_> = self.claims(name)?.skip(1).collect();
+        let (pairs, _) = claims.as_chunks();
         let mut verified = false;
         for (algorithm, actual) in digests(content)? {
-            if let Some([_, listed]) = claims
-                .as_chunks()
-                .0
-                .iter()
-                .find(|[listed, _]| *listed == algorithm)
-            {
+            if let Some([_, listed]) = pairs.iter().find(|[listed, _]| *listed == algorithm) {
                 ensure!(
                     listed.eq_ignore_ascii_case(&actual),
                     "{name} does not match its {algorithm} digest in the Manifest"
@@ -94,10 +90,8 @@ impl Manifest {
     pub fn updated(&self, members: &[(String, Vec<u8>)]) -> Result<Vec<u8>> {
         let mut text = String::new();
         for old in &self.lines {
-            match members
-                .iter()
-                .find(|(name, _)| member_name(old) == Some(name))
-            {
+            let name = member_name(old);
+            match members.iter().find(|(new, _)| name == Some(new)) {
                 Some((name, content)) => text += &line(name, content)?,
                 None => text += old,
             }
@@ -109,11 +103,8 @@ impl Manifest {
 
 pub fn line(name: &str, content: &[u8]) -> Result<String> {
     let digests = digests(content)?.map(|(algorithm, digest)| format!("{algorithm} {digest}"));
-    Ok(format!(
-        "DATA {name} {} {}",
-        content.len(),
-        digests.join(" ")
-    ))
+    let (size, digests) = (content.len(), digests.join(" "));
+    Ok(format!("DATA {name} {size} {digests}"))
 }
 
 fn words(line: &str) -> impl Iterator<Item = &str> {

@@ -5,12 +5,14 @@
 
 mod archive;
 mod compression;
+mod container;
 mod draft;
 pub mod environment;
 mod filter;
 mod gpkg;
 pub mod index;
 mod input;
+pub mod limits;
 pub mod lint;
 mod manifest;
 pub mod name;
@@ -27,11 +29,8 @@ pub use draft::{Change, Draft};
 pub use filter::pipe_through;
 pub use input::{Fields, Input, big_endian};
 
+use self::limits::{MAX_METADATA, check_entry_count};
 use crate::error::{Errno, Error, Result, ensure};
-
-/// The most that a package's metadata may take, uncompressed and with its framing.
-pub const MAX_METADATA: u64 = 128 << 20;
-pub const MAX_ENTRIES: usize = 65_536;
 
 /// Each parser gets the file and its first bytes, and answers `None` to another format's file.
 type Parser = fn(&dyn Input, &[u8]) -> Result<Option<Package>>;
@@ -250,40 +249,6 @@ pub fn is_file_name(name: &[u8]) -> bool {
     !matches!(name, b"" | b"." | b"..")
         && name.len() <= 255
         && !name.iter().any(|b| matches!(b, b'/' | 0))
-}
-
-/// Refuses to read metadata that is over the limits.
-fn ensure_readable(metadata_len: u64, entries: usize) -> Result<()> {
-    ensure!(
-        metadata_len <= MAX_METADATA,
-        "the metadata is over the limit of {} MiB",
-        MAX_METADATA >> 20
-    );
-    ensure!(
-        entries <= MAX_ENTRIES,
-        "the metadata is over the limit of {MAX_ENTRIES} entries"
-    );
-    Ok(())
-}
-
-/// Refuses to write metadata that could not be read back.
-fn check_metadata_len(len: usize) -> Result<()> {
-    if len as u64 > MAX_METADATA {
-        let cause = format!(
-            "the metadata would pass the limit of {} MiB",
-            MAX_METADATA >> 20
-        );
-        return Err(Error::new(Errno::FBIG, cause));
-    }
-    Ok(())
-}
-
-fn check_entry_count(entries: usize) -> Result<()> {
-    if entries > MAX_ENTRIES {
-        let cause = format!("the metadata would pass the limit of {MAX_ENTRIES} entries");
-        return Err(Error::new(Errno::NOSPC, cause));
-    }
-    Ok(())
 }
 
 /// Refuses entries that share bytes, with which a small file could claim a vast content.

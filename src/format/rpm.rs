@@ -6,8 +6,9 @@
 use std::io::Write;
 
 use super::input::{Fields, big_endian};
+use super::limits::ensure_readable;
 use super::{Draft, Entry, Format, Input, Package, Piece, Protection, Signer};
-use super::{ensure_disjoint, ensure_readable, rpm_tags};
+use super::{ensure_disjoint, rpm_tags};
 use crate::error::{Error, Result, ensure};
 
 const LEAD_MAGIC: &[u8] = b"\xed\xab\xee\xdb";
@@ -15,6 +16,18 @@ const LEAD_LEN: u64 = 96;
 const HEADER_MAGIC: &[u8] = b"\x8e\xad\xe8\x01";
 const INTRO_LEN: u64 = 16;
 const TAG_LEN: u64 = 16;
+
+// The types of a tag's value.
+const NULL: u64 = 0;
+const CHAR: u64 = 1;
+const INT8: u64 = 2;
+const INT16: u64 = 3;
+const INT32: u64 = 4;
+const INT64: u64 = 5;
+const STRING: u64 = 6;
+const BIN: u64 = 7;
+const STRING_ARRAY: u64 = 8;
+const I18N_STRING: u64 = 9;
 
 #[derive(Clone, Copy)]
 enum Kind {
@@ -97,25 +110,20 @@ fn parse_header(
         let next = offsets.get(offsets.partition_point(|&other| other <= offset));
         let to_next = next.unwrap_or(&store_len).saturating_sub(offset);
         let integers = |width| (Kind::Integers { width }, width * count);
+        let strings = |count| (Kind::Strings { count }, to_next);
         let (kind, len) = match kind {
-            0 => (Kind::Binary, 0),
-            1 | 2 => integers(1),
-            3 => integers(2),
-            4 => integers(4),
-            5 => integers(8),
-            7 => (Kind::Binary, count),
-            6 | 8 => (Kind::Strings { count }, to_next),
-            // A translated string has the C locale's text first.
-            9 => (
-                Kind::Strings {
-                    count: count.min(1),
-                },
-                to_next,
-            ),
+            NULL => (Kind::Binary, 0),
+            CHAR | INT8 => integers(1),
+            INT16 => integers(2),
+            INT32 => integers(4),
+            INT64 => integers(8),
+            BIN => (Kind::Binary, count),
+            STRING | STRING_ARRAY => strings(count),
+            // The C locale's text comes first.
+            I18N_STRING => strings(count.min(1)),
             _ => {
-                return Err(Error::damaged(format_args!(
-                    "tag {tag} has the unknown type {kind}"
-                )));
+                let cause = format!("tag {tag} has the unknown type {kind}");
+                return Err(Error::damaged(cause));
             }
         };
         ensure!(
@@ -127,13 +135,8 @@ fn parse_header(
             "tag {tag} lacks some of its strings"
         );
         let range = store_start + offset..store_start + offset + len;
-        tags.push((
-            Entry {
-                name: name(tag).into_bytes().into(),
-                range,
-            },
-            kind,
-        ));
+        let name = name(tag).into_bytes().into();
+        tags.push((Entry { name, range }, kind));
     }
     Ok(end)
 }

@@ -237,8 +237,24 @@ fn assert_refused_or_sound(file: &Vec<u8>) {
     }
 }
 
+fn seeded() -> ProptestConfig {
+    ProptestConfig {
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    }
+}
+
+fn one_of(parts: &'static [&'static [u8]]) -> impl Strategy<Value = &'static [u8]> {
+    select(parts)
+}
+
+const INDEX_PARTS: &[&[u8]] = &[
+    b"\n", b"\n", b"\r", b":", b" ", b"USE", b"CPV: a", b"PATH", b"\xff", b"REPO: x",
+];
+
 proptest! {
-    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(seeded())]
 
     #[test]
     fn an_edit_changes_its_entry_and_nothing_else(
@@ -251,7 +267,8 @@ proptest! {
                 None => expected.push((name.clone(), value.clone())),
             }
         }
-        for file in [xpak_of(&entries), gpkg_of(suffix, &compression.compress(&inner_tar_of(&entries))?)] {
+        let packed = compression.compress(&inner_tar_of(&entries))?;
+        for file in [xpak_of(&entries), gpkg_of(suffix, &packed)] {
             prop_assert_eq!(&read(&file)?, &entries);
             let mut draft = Package::parse(&file)?.draft(&file)?;
             more.iter().try_for_each(|(name, value)| draft.write(name, value))?;
@@ -262,7 +279,11 @@ proptest! {
     }
 
     #[test]
-    fn noise_never_panics(start in select(vec![&b""[..], b"XPAKPACK", b"\xed\xab\xee\xdb\x03"]), noise in vec(any::<u8>(), 0..200), end in select(vec![&b""[..], b"XPAKSTOP", b"XPAKSTOP\0\0\0\x18STOP"])) {
+    fn noise_never_panics(
+        start in one_of(&[b"", b"XPAKPACK", b"\xed\xab\xee\xdb\x03"]),
+        noise in vec(any::<u8>(), 0..200),
+        end in one_of(&[b"", b"XPAKSTOP", b"XPAKSTOP\0\0\0\x18STOP"]),
+    ) {
         assert_refused_or_sound(&[start, &noise, end].concat());
     }
 
@@ -274,20 +295,24 @@ proptest! {
     }
 
     #[test]
-    fn a_damaged_gpkg_never_panics(entries in entries(), damage in damage(), (suffix, compression) in in_process_compression()) {
+    fn a_damaged_gpkg_never_panics(
+        entries in entries(), damage in damage(), (suffix, compression) in in_process_compression(),
+    ) {
         let inner = inner_tar_of(&entries);
-        assert_refused_or_sound(&with_checksums(damaged(gpkg_of(".gz", &Compression::Gzip.compress(&inner)?), &damage)));
+        let whole = gpkg_of(".gz", &Compression::Gzip.compress(&inner)?);
+        assert_refused_or_sound(&with_checksums(damaged(whole, &damage)));
         assert_refused_or_sound(&gpkg_of(suffix, &damaged(compression.compress(&inner)?, &damage)));
         assert_refused_or_sound(&gpkg_of("", &with_checksums(damaged(inner, &damage))));
     }
 
     #[test]
     fn any_index_is_read_whole_and_any_stanza_can_be_updated(
-        parts in vec(select(vec![&b"\n"[..], b"\n", b"\r", b":", b" ", b"USE", b"CPV: a", b"PATH", b"\xff", b"REPO: x"]), 0..40),
+        parts in vec(one_of(INDEX_PARTS), 0..40),
         value in vec(any::<u8>(), 0..20),
     ) {
-        let (index, fields) = (parts.concat(), entry_fields(&[(b"USE".to_vec(), value)].into_iter().collect()));
-        let (mut rest, mut block, mut copy, header) = (&*index, Block::default(), Vec::<u8>::new(), Block::default());
+        let fields = entry_fields(&Draft::from_iter([(b"USE".to_vec(), value)]));
+        let (index, header) = (parts.concat(), Block::default());
+        let (mut rest, mut block, mut copy) = (&*index, Block::default(), Vec::<u8>::new());
         while block.read_next(&mut rest)? {
             copy.extend(block.bytes());
             let path = block.path().map(Vec::from);

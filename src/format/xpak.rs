@@ -1,17 +1,18 @@
 //! xpak, the format of `.tbz2` and `.xpak` files (see xpak(5)):
 //!
 //! ```text
-//! payload  XPAKPACK index_len values_len index values XPAKSTOP  blob_len STOP  [Entropy's database]
+//! payload  XPAKPACK index_len values_len index values XPAKSTOP  blob_len STOP  [database]
 //!          `------------------- the blob --------------------'
 //! ```
 //!
-//! A file may also be a bare blob. A rewrite keeps every byte outside the blob and its length.
+//! The database is Entropy's. A file may also be a bare blob. A rewrite keeps every byte outside
+//! the blob and its length.
 
 use std::ops::Range;
 
 use super::input::{Fields, big_endian};
-use super::{Draft, Entry, Format, Input, Package, Piece, Signer};
-use super::{check_metadata_len, ensure_disjoint, ensure_readable};
+use super::limits::{check_metadata_len, ensure_readable};
+use super::{Draft, Entry, Format, Input, Package, Piece, Signer, ensure_disjoint};
 use crate::error::{Result, ensure};
 
 const START: &[u8] = b"XPAKPACK";

@@ -1,6 +1,7 @@
 //! The mount itself, and the only module that names fuser: requests in, replies out, and
 //! invalidation of the kernel's caches.
 
+mod convert;
 mod dispatch;
 mod requests;
 
@@ -65,21 +66,16 @@ impl Mount {
             MountOption::NoDev,
             MountOption::NoAtime,
         ];
-        config
-            .mount_options
-            .extend(settings.is_read_only.then_some(MountOption::RO));
-        config
-            .mount_options
-            .extend(settings.is_noexec.then_some(MountOption::NoExec));
-        config
-            .mount_options
-            .extend(settings.auto_unmount.then_some(MountOption::AutoUnmount));
+        for (is_asked, option) in [
+            (settings.is_read_only, MountOption::RO),
+            (settings.is_noexec, MountOption::NoExec),
+            (settings.auto_unmount, MountOption::AutoUnmount),
+        ] {
+            config.mount_options.extend(is_asked.then_some(option));
+        }
 
-        let requests = Requests::new(
-            Dispatcher::new(vfs),
-            config.acl != SessionACL::Owner,
-            settings.is_read_only,
-        );
+        let is_shared = config.acl != SessionACL::Owner;
+        let requests = Requests::new(Dispatcher::new(vfs), is_shared, settings.is_read_only);
         let notifier = Arc::clone(&requests.notifier);
         let session = Session::new(requests, mountpoint, &config)?;
         let notifier = notifier.get_or_init(|| session.notifier()).clone();

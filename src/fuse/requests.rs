@@ -1,4 +1,4 @@
-//! Each FUSE request as a call to the [`Vfs`]. Errors become errno and log lines here alone.
+//! Each FUSE request as a call to the [`Vfs`].
 
 use std::ffi::OsStr;
 use std::io;
@@ -8,15 +8,16 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
 use fuser::{
-    AccessFlags, BsdFileFlags, Errno, FileAttr, FileHandle, FileType, Filesystem, FopenFlags,
-    Generation, INodeNo, InitFlags, KernelConfig, LockOwner, Notifier, OpenAccMode, OpenFlags,
-    Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty,
-    ReplyEntry, ReplyOpen, ReplyStatfs, ReplyWrite, Request, TimeOrNow, WriteFlags,
+    AccessFlags, BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo,
+    InitFlags, KernelConfig, LockOwner, Notifier, OpenAccMode, OpenFlags, Owner, RenameFlags,
+    ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyOpen,
+    ReplyStatfs, ReplyWrite, Request, TimeOrNow, WriteFlags,
 };
 
+use super::convert::{answer, caller, errno, file_attr, time};
 use super::dispatch::Dispatcher;
-use crate::error::{At, Error};
-use crate::vfs::{Access, Attributes, Caller, Creation, Ino, Intent, Kind, Overrides, Vfs};
+use crate::error::At;
+use crate::vfs::{Access, Attributes, Caller, Creation, Ino, Intent, Overrides, Vfs};
 
 /// Handles carry no state but this.
 const READER: FileHandle = FileHandle(0);
@@ -24,19 +25,6 @@ const WRITER: FileHandle = FileHandle(1);
 
 /// Inode numbers are reused only once the kernel has forgotten them.
 const GENERATION: Generation = Generation(0);
-
-/// Sends the reply for a result.
-macro_rules! answer {
-    ($reply:ident, $result:expr) => {
-        answer!($reply, $result, |()| $reply.ok())
-    };
-    ($reply:ident, $result:expr, |$value:pat_param| $success:expr) => {
-        match $result {
-            Ok($value) => $success,
-            Err(error) => $reply.error(errno(error)),
-        }
-    };
-}
 
 pub struct Requests {
     dispatcher: Dispatcher,
@@ -68,17 +56,15 @@ impl Requests {
         // It is the one notification that is safe in a handler: it waits only for the file's
         // pages, which nobody can have locked.
         let prime = |value: &[u8]| {
-            drop(
-                self.notifier
-                    .get()
-                    .map(|notifier| notifier.store(ino, 0, value)),
-            )
+            if let Some(notifier) = self.notifier.get() {
+                notifier.store(ino, 0, value).ok();
+            }
         };
-        let opened = self.vfs().open(caller, Ino(ino.0), Intent::Read, prime);
-        answer!(reply, opened, |()| reply.opened(
-            READER,
-            FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH
-        ));
+        let flags = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH;
+        match self.vfs().open(caller, Ino(ino.0), Intent::Read, prime) {
+            Ok(()) => reply.opened(READER, flags),
+            Err(error) => reply.error(errno(error)),
+        }
     }
 
     fn ttl(&self) -> Duration {
@@ -102,14 +88,11 @@ impl Filesystem for Requests {
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let found = self
-            .vfs()
-            .lookup(&caller(request), Ino(parent.0), name.as_bytes());
-        answer!(reply, found, |found| reply.entry(
-            &self.ttl(),
-            &file_attr(&found),
-            GENERATION
-        ));
+        let caller = caller(request);
+        match self.vfs().lookup(&caller, Ino(parent.0), name.as_bytes()) {
+            Ok(found) => reply.entry(&self.ttl(), &file_attr(&found), GENERATION),
+            Err(error) => reply.error(errno(error)),
+        }
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
@@ -117,8 +100,10 @@ impl Filesystem for Requests {
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        answer!(reply, self.vfs().attributes(Ino(ino.0)), |found| reply
-            .attr(&self.ttl(), &file_attr(&found)));
+        match self.vfs().attributes(Ino(ino.0)) {
+            Ok(found) => reply.attr(&self.ttl(), &file_attr(&found)),
+            Err(error) => reply.error(errno(error)),
+        }
     }
 
     fn setattr(
@@ -154,27 +139,26 @@ impl Filesystem for Requests {
                 Some(len) => vfs.truncate(&caller, ino, len),
                 None => vfs.set_attributes(&caller, ino, overrides),
             };
-            answer!(reply, changed.and_then(|()| vfs.attributes(ino)), |found| {
-                reply.attr(&ttl, &file_attr(&found))
-            });
+            match changed.and_then(|()| vfs.attributes(ino)) {
+                Ok(found) => reply.attr(&ttl, &file_attr(&found)),
+                Err(error) => reply.error(errno(error)),
+            }
         });
     }
 
     fn access(&self, request: &Request, ino: INodeNo, mask: AccessFlags, reply: ReplyEmpty) {
-        let (caller, wanted) = (
-            caller(request),
-            Access::from_bits_truncate(mask.bits() as _),
-        );
+        let caller = caller(request);
+        let wanted = Access::from_bits_truncate(mask.bits() as _);
         self.dispatcher
             .slow_if(wanted.contains(Access::WRITE_OK), move |vfs| {
-                answer!(reply, vfs.access(&caller, Ino(ino.0), wanted))
+                answer(reply, vfs.access(&caller, Ino(ino.0), wanted))
             });
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         let dir = self.vfs().source().dir();
-        answer!(reply, rustix::fs::statvfs(dir).at(dir), |fs| {
-            reply.statfs(
+        match rustix::fs::statvfs(dir).at(dir) {
+            Ok(fs) => reply.statfs(
                 fs.f_blocks,
                 fs.f_bfree,
                 fs.f_bavail,
@@ -183,8 +167,9 @@ impl Filesystem for Requests {
                 fs.f_bsize as u32,
                 255,
                 fs.f_frsize as u32,
-            );
-        });
+            ),
+            Err(error) => reply.error(errno(error)),
+        }
     }
 
     fn opendir(&self, request: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
@@ -192,11 +177,10 @@ impl Filesystem for Requests {
         if self.is_shared || !Ino(ino.0).is_above_folders() {
             flags = FopenFlags::empty();
         }
-        answer!(
-            reply,
-            self.vfs().open_dir(&caller(request), Ino(ino.0)),
-            |handle| reply.opened(FileHandle(handle), flags)
-        );
+        match self.vfs().open_dir(&caller(request), Ino(ino.0)) {
+            Ok(handle) => reply.opened(FileHandle(handle), flags),
+            Err(error) => reply.error(errno(error)),
+        }
     }
 
     fn readdirplus(
@@ -207,23 +191,15 @@ impl Filesystem for Requests {
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let listed = self.vfs().read_dir(
-            &caller(request),
-            Ino(ino.0),
-            handle.0,
-            offset,
-            |name: &[u8], child: &Attributes, next| {
-                !reply.add(
-                    INodeNo(child.ino.0),
-                    next,
-                    OsStr::from_bytes(name),
-                    &self.ttl(),
-                    &file_attr(child),
-                    GENERATION,
-                )
-            },
-        );
-        answer!(reply, listed);
+        let (caller, ttl, vfs) = (caller(request), self.ttl(), self.vfs());
+        let sink = |name: &[u8], child: &Attributes, next| {
+            let (name, child) = (OsStr::from_bytes(name), file_attr(child));
+            !reply.add(child.ino, next, name, &ttl, &child, GENERATION)
+        };
+        match vfs.read_dir(&caller, Ino(ino.0), handle.0, offset, sink) {
+            Ok(()) => reply.ok(),
+            Err(error) => reply.error(errno(error)),
+        }
     }
 
     fn releasedir(
@@ -239,7 +215,7 @@ impl Filesystem for Requests {
     }
 
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.dispatcher.slow(|vfs| answer!(reply, vfs.sync()));
+        self.dispatcher.slow(|vfs| answer(reply, vfs.sync()));
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -252,10 +228,12 @@ impl Filesystem for Requests {
             OpenAccMode::O_RDONLY => return self.open_for_reading(&caller, ino, reply),
             _ => (Intent::Write, FopenFlags::FOPEN_KEEP_CACHE),
         };
-        self.dispatcher.slow(move |vfs| {
-            let opened = vfs.open(&caller, Ino(ino.0), intent, |_| ());
-            answer!(reply, opened, |()| reply.opened(WRITER, flags));
-        });
+        self.dispatcher.slow(
+            move |vfs| match vfs.open(&caller, Ino(ino.0), intent, |_| ()) {
+                Ok(()) => reply.opened(WRITER, flags),
+                Err(error) => reply.error(errno(error)),
+            },
+        );
     }
 
     fn create(
@@ -279,14 +257,11 @@ impl Filesystem for Requests {
         };
         let (caller, name, ttl) = (caller(request), name.as_bytes().to_vec(), self.ttl());
         self.dispatcher.slow(move |vfs| {
-            let made = vfs.create(&caller, Ino(parent.0), &name, creation);
-            answer!(reply, made, |made| reply.created(
-                &ttl,
-                &file_attr(&made),
-                GENERATION,
-                WRITER,
-                FopenFlags::empty()
-            ));
+            let flags = FopenFlags::empty();
+            match vfs.create(&caller, Ino(parent.0), &name, creation) {
+                Ok(made) => reply.created(&ttl, &file_attr(&made), GENERATION, WRITER, flags),
+                Err(error) => reply.error(errno(error)),
+            }
         });
     }
 
@@ -301,13 +276,15 @@ impl Filesystem for Requests {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        answer!(reply, self.vfs().read(Ino(ino.0)), |value| {
-            let rest = usize::try_from(offset)
-                .ok()
-                .and_then(|offset| value.get(offset..))
-                .unwrap_or_default();
-            reply.data(&rest[..rest.len().min(size as usize)]);
-        });
+        match self.vfs().read(Ino(ino.0)) {
+            Ok(value) => {
+                let rest = value
+                    .get(offset.try_into().unwrap_or(usize::MAX)..)
+                    .unwrap_or_default();
+                reply.data(&rest[..rest.len().min(size as usize)]);
+            }
+            Err(error) => reply.error(errno(error)),
+        }
     }
 
     fn write(
@@ -322,10 +299,11 @@ impl Filesystem for Requests {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let written = self
-            .vfs()
-            .write(Ino(ino.0), offset, bytes, flags.0 & libc::O_APPEND != 0);
-        answer!(reply, written, |()| reply.written(bytes.len() as u32));
+        let is_append = flags.0 & libc::O_APPEND != 0;
+        match self.vfs().write(Ino(ino.0), offset, bytes, is_append) {
+            Ok(()) => reply.written(bytes.len() as u32),
+            Err(error) => reply.error(errno(error)),
+        }
     }
 
     fn flush(
@@ -339,7 +317,7 @@ impl Filesystem for Requests {
         match handle {
             WRITER => self
                 .dispatcher
-                .slow(move |vfs| answer!(reply, vfs.flush(Ino(ino.0)))),
+                .slow(move |vfs| answer(reply, vfs.flush(Ino(ino.0)))),
             // This switches the request off for the whole mount.
             _ if self.skips_open => reply.error(Errno::ENOSYS),
             _ => reply.ok(),
@@ -348,7 +326,7 @@ impl Filesystem for Requests {
 
     fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         self.dispatcher
-            .slow(move |vfs| answer!(reply, vfs.fsync(Ino(ino.0))));
+            .slow(move |vfs| answer(reply, vfs.fsync(Ino(ino.0))));
     }
 
     fn release(
@@ -362,14 +340,14 @@ impl Filesystem for Requests {
         reply: ReplyEmpty,
     ) {
         self.dispatcher.slow_if(handle == WRITER, move |vfs| {
-            answer!(reply, vfs.release(Ino(ino.0), handle == WRITER))
+            answer(reply, vfs.release(Ino(ino.0), handle == WRITER))
         });
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let (caller, name) = (caller(request), name.as_bytes().to_vec());
         self.dispatcher
-            .slow(move |vfs| answer!(reply, vfs.unlink(&caller, Ino(parent.0), &name)));
+            .slow(move |vfs| answer(reply, vfs.unlink(&caller, Ino(parent.0), &name)));
     }
 
     fn rename(
@@ -386,21 +364,12 @@ impl Filesystem for Requests {
         if !flags.difference(RenameFlags::RENAME_NOREPLACE).is_empty() {
             return reply.error(Errno::EINVAL);
         }
-        let (caller, from, to) = (
-            caller(request),
-            name.as_bytes().to_vec(),
-            new_name.as_bytes().to_vec(),
-        );
+        let (caller, may_replace) = (caller(request), flags.is_empty());
+        let (name, new_name) = (name.to_owned(), new_name.to_owned());
         self.dispatcher.slow(move |vfs| {
-            answer!(
-                reply,
-                vfs.rename(
-                    &caller,
-                    (Ino(parent.0), &from),
-                    (Ino(new_parent.0), &to),
-                    flags.is_empty()
-                )
-            )
+            let from = (Ino(parent.0), name.as_bytes());
+            let to = (Ino(new_parent.0), new_name.as_bytes());
+            answer(reply, vfs.rename(&caller, from, to, may_replace));
         });
     }
 
@@ -413,25 +382,21 @@ impl Filesystem for Requests {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        let (caller, name, target, ttl) = (
-            caller(request),
-            name.to_owned(),
-            target.as_os_str().to_owned(),
-            self.ttl(),
-        );
+        let (caller, ttl) = (caller(request), self.ttl());
+        let (name, target) = (name.to_owned(), target.as_os_str().to_owned());
         self.dispatcher.slow(move |vfs| {
-            let made = vfs.symlink(&caller, Ino(parent.0), name.as_bytes(), target.as_bytes());
-            answer!(reply, made, |made| reply.entry(
-                &ttl,
-                &file_attr(&made),
-                GENERATION
-            ));
+            match vfs.symlink(&caller, Ino(parent.0), name.as_bytes(), target.as_bytes()) {
+                Ok(made) => reply.entry(&ttl, &file_attr(&made), GENERATION),
+                Err(error) => reply.error(errno(error)),
+            }
         });
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        answer!(reply, self.vfs().read(Ino(ino.0)), |target| reply
-            .data(&target));
+        match self.vfs().read(Ino(ino.0)) {
+            Ok(target) => reply.data(&target),
+            Err(error) => reply.error(errno(error)),
+        }
     }
 
     fn mknod(
@@ -463,64 +428,5 @@ impl Filesystem for Requests {
 
     fn rmdir(&self, _: &Request, _: INodeNo, _: &OsStr, reply: ReplyEmpty) {
         reply.error(Errno::EPERM);
-    }
-}
-
-fn errno(error: impl Into<Error>) -> Errno {
-    let error = error.into();
-    if let Some(cause) = error.cause() {
-        log::warn!("{cause}");
-    }
-    Errno::from_i32(error.errno().raw_os_error())
-}
-
-fn caller(request: &Request) -> Caller {
-    // An id that the kernel cannot express belongs to nobody in SOURCE.
-    Caller {
-        uid: request.uid().unwrap_or(u32::MAX),
-        gid: request.gid().unwrap_or(u32::MAX),
-        pid: Some(request.pid()),
-    }
-}
-
-fn time(time: TimeOrNow) -> SystemTime {
-    match time {
-        TimeOrNow::SpecificTime(time) => time,
-        TimeOrNow::Now => SystemTime::now(),
-    }
-}
-
-fn file_attr(attributes: &Attributes) -> FileAttr {
-    let &Attributes {
-        ino,
-        kind,
-        len,
-        links,
-        mode,
-        uid,
-        gid,
-        atime,
-        mtime,
-    } = attributes;
-    FileAttr {
-        ino: INodeNo(ino.0),
-        size: len,
-        blocks: len.div_ceil(512),
-        atime,
-        mtime,
-        ctime: mtime,
-        crtime: mtime,
-        kind: match kind {
-            Kind::Directory => FileType::Directory,
-            Kind::File => FileType::RegularFile,
-            Kind::Symlink => FileType::Symlink,
-        },
-        perm: mode as u16,
-        nlink: links,
-        uid,
-        gid,
-        rdev: 0,
-        blksize: 4096,
-        flags: 0,
     }
 }

@@ -16,11 +16,11 @@ use super::digest::Digests;
 use super::dir::Dir;
 use super::file::Stamp;
 use super::index::{self, StagedIndex};
-use super::leftover::Kind;
+use super::leftover::remove_markers;
 use super::lock::Lock;
 use super::{Store, retry_if_stale};
 use crate::error::{At, Errno, Result};
-use crate::format::index::{Fields, entry_fields};
+use crate::format::index::Fields;
 
 /// A run is this many saves and more, each within `RUN_GAP` of the last.
 const RUN_LENGTH: u32 = 10;
@@ -32,7 +32,7 @@ const SHARE: u32 = 10;
 const MIN_INTERVAL: Duration = Duration::from_secs(1);
 
 /// What is owed to one index, by package.
-pub type Debts = BTreeMap<PathBuf, Debt>;
+type Debts = BTreeMap<PathBuf, Debt>;
 
 #[derive(Default)]
 pub struct Debt {
@@ -40,6 +40,15 @@ pub struct Debt {
     pub md5s: Vec<String>,
     /// The last of them and its stanza, unless the debt is a dead process's.
     pub last: Option<(Stamp, Fields)>,
+}
+
+impl Debt {
+    pub fn for_marker(md5: String) -> Self {
+        Self {
+            md5s: vec![md5],
+            last: None,
+        }
+    }
 }
 
 #[derive(Default)]
@@ -83,14 +92,14 @@ impl Backlog {
         if state.debts.is_empty() {
             self.has_debts.notify_one();
         }
-        let owed = state
-            .debts
-            .entry(index.to_owned())
-            .or_default()
-            .entry(package.to_owned())
-            .or_default();
+        let debts = state.debts.entry(index.to_owned()).or_default();
+        let owed = debts.entry(package.to_owned()).or_default();
         owed.md5s.extend(debt.md5s);
         owed.last = debt.last.or(owed.last.take());
+    }
+
+    fn take(&self, index: &Path) -> Debts {
+        self.state.lock().debts.remove(index).unwrap_or_default()
     }
 
     /// Returns when there are debts and either the run has paused or `interval` has passed.
@@ -100,15 +109,11 @@ impl Backlog {
             .wait_while(&mut state, |state| state.debts.is_empty());
         let deadline = Instant::now() + interval;
         loop {
-            let pause_ends = state
-                .last_save
-                .filter(|_| !state.is_failing)
-                .map(|last| last + PAUSE);
-            let Some(rest) = pause_ends
-                .unwrap_or(deadline)
-                .min(deadline)
-                .checked_duration_since(Instant::now())
-            else {
+            let due = match state.last_save {
+                Some(last) if !state.is_failing => deadline.min(last + PAUSE),
+                _ => deadline,
+            };
+            let Some(rest) = due.checked_duration_since(Instant::now()) else {
                 return;
             };
             MutexGuard::unlocked(&mut state, || thread::sleep(rest));
@@ -158,14 +163,7 @@ impl Store {
     }
 
     fn pay(&self, index: &Path) -> Result<Duration> {
-        let take_debts = || {
-            self.backlog
-                .state
-                .lock()
-                .debts
-                .remove(index)
-                .unwrap_or_default()
-        };
+        let take_debts = || self.backlog.take(index);
         let dir = match Dir::open(index) {
             Err(error) if error.errno() == Errno::NOENT => {
                 // The markers went with the directory, and will bring the debts back with it.
@@ -178,14 +176,14 @@ impl Store {
         let started = Instant::now();
         let mut debts = take_debts();
         if let Err(error) = self.write_stanzas(&lock, &mut debts) {
-            debts
-                .into_iter()
-                .for_each(|(package, debt)| self.backlog.owe(index, &package, debt));
+            for (package, debt) in debts {
+                self.backlog.owe(index, &package, debt);
+            }
             return Err(error);
         }
-        debts
-            .iter()
-            .for_each(|(package, debt)| remove_markers(package, &debt.md5s));
+        for (package, debt) in &debts {
+            remove_markers(package, &debt.md5s);
+        }
         Ok(started.elapsed())
     }
 
@@ -215,33 +213,14 @@ impl Store {
         let stanza = retry_if_stale(|| {
             let opened = self.open(package)?;
             let digests = Digests::of_file(&opened.file).at(package)?;
-            let fields = [
-                entry_fields(&opened.draft()?),
-                digests.fields(&opened.stamp()),
-            ]
-            .concat();
-            Ok(md5s
-                .contains(&digests.md5)
-                .then_some((opened.stamp(), fields)))
+            let fields = digests.stanza(&opened.stamp(), &opened.draft()?);
+            let is_ours = md5s.contains(&digests.md5);
+            Ok(is_ours.then_some((opened.stamp(), fields)))
         });
+        let is_gone = || !Stamp::of(package).is_ok_and(|now| now.kind().is_file());
         match stanza {
-            Err(error)
-                if error.is_damage()
-                    || !Stamp::of(package).is_ok_and(|now| now.kind().is_file()) =>
-            {
-                Ok(None)
-            }
+            Err(error) if error.is_damage() || is_gone() => Ok(None),
             stanza => stanza,
-        }
-    }
-}
-
-/// A marker that stays costs the next mount one needless index write, and no more.
-pub fn remove_markers(package: &Path, md5s: &[String]) {
-    if let Ok((dir, name)) = Dir::holding(package) {
-        for md5 in md5s {
-            dir.remove(&Kind::Marker { md5: md5.clone() }.name_beside(name))
-                .ok();
         }
     }
 }

@@ -7,6 +7,7 @@ use std::io::{self, Seek};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use flate2::read::MultiGzDecoder;
 use md5::{Digest, Md5};
 use parking_lot::Mutex;
 
@@ -16,7 +17,7 @@ use super::leftover::{Kind, Leftover};
 use super::scan::{Scan, Source};
 use super::{Opened, Store, index, retry_if_stale};
 use crate::error::{At, Error, Result};
-use crate::format::index::{Block, entry_fields};
+use crate::format::index::Block;
 use crate::format::{Draft, Protection, lint};
 use crate::parallel;
 
@@ -59,25 +60,20 @@ pub fn check(
         indexes: HashMap::new(),
         findings: Mutex::default(),
     };
-    scan.failures
-        .iter()
-        .for_each(|failure| checker.report_error(source.dir(), failure));
-    for leftover in scan
-        .leftovers
-        .iter()
-        .filter(|leftover| leftover.is_abandoned())
-    {
-        checker.report(&leftover.path(), "left by an interrupted save", FIX);
+    for failure in &scan.failures {
+        checker.report_error(source.dir(), failure);
+    }
+    for leftover in &scan.leftovers {
+        if leftover.is_abandoned() {
+            checker.report(&leftover.path(), "left by an interrupted save", FIX);
+        }
     }
 
-    let dirs = scan
-        .packages
-        .iter()
-        .flat_map(|(path, _)| index::nearby(path));
-    for dir in dirs
-        .chain(scan.indexes.iter().map(PathBuf::as_path))
-        .collect::<BTreeSet<_>>()
-    {
+    let mut dirs: BTreeSet<_> = scan.indexes.iter().map(PathBuf::as_path).collect();
+    for (path, _) in &scan.packages {
+        dirs.extend(index::nearby(path));
+    }
+    for dir in dirs {
         match checker.read_index(dir, source) {
             Ok(index) => checker.indexes.extend(index.map(|index| (dir, index))),
             Err(error) => checker.report_error(&dir.join(index::PLAIN), &error),
@@ -122,16 +118,13 @@ impl Checker<'_> {
         };
         let (mut stanzas, mut is_well_formed, mut lists_any) = (HashMap::new(), true, false);
         let header = index::read(&plain.file, |stanza| {
-            let package = stanza
-                .path()
-                .map(|package| dir.join(OsStr::from_bytes(&package)));
-            lists_any |= package.is_some();
             is_well_formed &= stanza.is_well_formed();
-            stanzas.extend(
-                package
-                    .filter(|package| package.starts_with(source.path()))
-                    .map(|package| (package, stanza.clone())),
-            );
+            let Some(package) = stanza.path() else { return };
+            let package = dir.join(OsStr::from_bytes(&package));
+            lists_any = true;
+            if package.starts_with(source.path()) {
+                stanzas.insert(package, stanza.clone());
+            }
         })?;
         if !lists_any && header.get("TIMESTAMP").is_none() && !dir.starts_with(source.path()) {
             return Ok(None); // Some other program's file, outside SOURCE.
@@ -148,9 +141,8 @@ impl Checker<'_> {
         let gzipped_path = dir.join(index::GZIPPED);
         if let Some(gzipped) = index::open(&gzipped_path)? {
             plain.file.rewind()?;
-            if digest(flate2::read::MultiGzDecoder::new(gzipped.file)).ok()
-                != Some(digest(plain.file)?)
-            {
+            let unzipped = digest(MultiGzDecoder::new(gzipped.file)).ok();
+            if unzipped != Some(digest(plain.file)?) {
                 self.report(&gzipped_path, "does not hold what Packages holds", REINDEX);
             } else if gzipped.stamp.mtime_seconds() != plain.stamp.mtime_seconds() {
                 self.report(&gzipped_path, "has another mtime than Packages", REINDEX);
@@ -189,10 +181,10 @@ impl Checker<'_> {
         stanza: &Block,
     ) -> Result<()> {
         let digests = Digests::of_file(&opened.file).at(opened.path)?;
-        let fields = [digests.fields(&opened.stamp()), entry_fields(draft)].concat();
+        let fields = digests.stanza(&opened.stamp(), draft);
         let marker = Leftover {
             target: opened.path.to_owned(),
-            kind: Kind::Marker { md5: digests.md5 },
+            kind: Kind::Marker(digests.md5),
         };
         let outdated = stanza.outdated(header, &fields).into_iter();
         let stale: Vec<_> = outdated
@@ -209,11 +201,8 @@ impl Checker<'_> {
             (false, _) => ("has a stale stanza", REINDEX),
         };
         if !stale.is_empty() {
-            self.report(
-                opened.path,
-                format_args!("{problem} ({})", stale.join(", ")),
-                remedy,
-            );
+            let keys = stale.join(", ");
+            self.report(opened.path, format_args!("{problem} ({keys})"), remedy);
         }
         Ok(())
     }

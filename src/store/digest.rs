@@ -8,8 +8,8 @@ use sha1::Sha1;
 
 use super::file::Stamp;
 use crate::error::Result;
-use crate::format::index::Fields;
-use crate::format::{Input, Piece};
+use crate::format::index::{Fields, entry_fields};
+use crate::format::{Draft, Input, Piece};
 
 /// From this size on, threads and checkpoints pay for themselves.
 pub const LARGE: u64 = 1 << 20;
@@ -77,15 +77,16 @@ impl Digests {
         })
     }
 
-    /// The fields of a stanza that come from the file itself.
-    pub fn fields(&self, stamp: &Stamp) -> Fields {
-        let (size, mtime) = (stamp.size.to_string(), stamp.mtime_seconds().to_string());
-        vec![
-            ("SIZE", size),
-            ("MTIME", mtime),
+    /// The fields of the stanza for the file with these digests.
+    pub fn stanza(&self, stamp: &Stamp, entries: &Draft) -> Fields {
+        let mut fields = vec![
+            ("SIZE", stamp.size.to_string()),
+            ("MTIME", stamp.mtime_seconds().to_string()),
             ("MD5", self.md5.clone()),
             ("SHA1", self.sha1.clone()),
-        ]
+        ];
+        fields.extend(entry_fields(entries));
+        fields
     }
 }
 

@@ -1,5 +1,6 @@
 //! Signing and verifying through the user's `gpg` and keyring.
 
+use std::ffi::OsStr;
 use std::io::{Read, Write};
 use std::path::PathBuf;
 use std::process::Command;
@@ -36,22 +37,12 @@ impl Gpg {
 
     fn sign(&self, kind: &str, mut content: &[u8]) -> Result<Vec<u8>> {
         let mut command = self.command();
-        command.args([
-            "--armor",
-            "--digest-algo",
-            "SHA512",
-            "--local-user",
-            &self.key,
-            kind,
-        ]);
+        command.args(["--armor", "--digest-algo", "SHA512"]);
+        command.args(["--local-user", &self.key, kind]);
         Ok(pipe_through(&mut command, &mut content)?.0)
     }
 
-    fn verify(
-        &self,
-        arguments: &[&std::ffi::OsStr],
-        content: &mut (dyn Read + Send),
-    ) -> Result<Vec<u8>> {
+    fn verify(&self, arguments: &[&OsStr], content: &mut (dyn Read + Send)) -> Result<Vec<u8>> {
         // Only status lines go to standard error, so no text in a signature can pass for one.
         let mut command = self.command();
         command
@@ -59,10 +50,8 @@ impl Gpg {
             .args(arguments);
         let (output, status) = pipe_through(&mut command, content)?;
         // gpg also succeeds for a key that has expired or been revoked.
-        if !status
-            .lines()
-            .any(|line| line.starts_with("[GNUPG:] GOODSIG "))
-        {
+        let is_good = |line: &str| line.starts_with("[GNUPG:] GOODSIG ");
+        if !status.lines().any(is_good) {
             return Err(Error::new(Errno::IO, "gpg found no good signature"));
         }
         Ok(output)
@@ -81,17 +70,12 @@ impl Signer for Gpg {
     fn verify_detached(&self, signature: &[u8], content: &mut (dyn Read + Send)) -> Result<()> {
         let mut file = tempfile::NamedTempFile::new()?;
         file.write_all(signature)?;
-        self.verify(
-            &["--verify".as_ref(), file.path().as_ref(), "-".as_ref()],
-            content,
-        )
-        .map(drop)
+        let arguments = ["--verify".as_ref(), file.path().as_ref(), "-".as_ref()];
+        self.verify(&arguments, content).map(drop)
     }
 
     fn verify_inline(&self, mut signed: &[u8]) -> Result<Vec<u8>> {
-        self.verify(
-            &["--output", "-", "--verify", "-"].map(AsRef::as_ref),
-            &mut signed,
-        )
+        let arguments = ["--output", "-", "--verify", "-"].map(OsStr::new);
+        self.verify(&arguments, &mut signed)
     }
 }

@@ -151,22 +151,14 @@ impl<'a> StagedIndex<'a> {
             .elapsed()
             .unwrap_or_default()
             .as_secs();
-        write(
-            &old.file,
-            updates,
-            now,
-            &plain.file,
-            gzipped.as_ref().map(|staged| &staged.file),
-        )
-        .at(&path)?;
+        let gzipped_file = gzipped.as_ref().map(|staged| &staged.file);
+        write(&old.file, updates, now, &plain.file, gzipped_file).at(&path)?;
+        let mtime = SystemTime::UNIX_EPOCH + Duration::from_secs(now);
         let mut files = Vec::new();
         for (staged, old) in gzipped.zip(old_gzipped).into_iter().chain([(plain, old)]) {
             // As with Portage, the index of a shared directory passes to whoever writes it.
             staged.take_owner(&old.stamp).ok();
-            staged
-                .file
-                .set_modified(SystemTime::UNIX_EPOCH + Duration::from_secs(now))
-                .at(&path)?;
+            staged.file.set_modified(mtime).at(&path)?;
             staged.finish(&old).at(&path)?;
             files.push(staged);
         }
@@ -191,13 +183,8 @@ fn write(
             .mtime(now as u32)
             .write(file, flate2::Compression::new(GZIP_LEVEL))
     };
-    let mut out = BufWriter::with_capacity(
-        BUFFER,
-        Both {
-            plain,
-            gzipped: gzipped.map(gzip),
-        },
-    );
+    let gzipped = gzipped.map(gzip);
+    let mut out = BufWriter::with_capacity(BUFFER, Both { plain, gzipped });
     let mut old = BufReader::with_capacity(BUFFER, old);
 
     let (mut header, mut stanza) = (Block::default(), Block::default());
@@ -210,13 +197,13 @@ fn write(
         }
         out.write_all(stanza.bytes())?;
     }
-    let both = out.into_inner().map_err(io::Error::from)?;
-    both.gzipped
-        .map(flate2::write::GzEncoder::finish)
-        .transpose()?;
+    if let Some(gzipped) = out.into_inner().map_err(io::Error::from)?.gzipped {
+        gzipped.finish()?;
+    }
     Ok(())
 }
 
+/// Writes the same bytes to both index files.
 struct Both<'a> {
     plain: &'a File,
     gzipped: Option<flate2::write::GzEncoder<&'a File>>,
@@ -225,10 +212,9 @@ struct Both<'a> {
 impl Write for Both<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.plain.write_all(bytes)?;
-        self.gzipped
-            .as_mut()
-            .map(|gzipped| gzipped.write_all(bytes))
-            .transpose()?;
+        if let Some(gzipped) = &mut self.gzipped {
+            gzipped.write_all(bytes)?;
+        }
         Ok(bytes.len())
     }
 

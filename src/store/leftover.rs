@@ -5,6 +5,9 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use super::dir::Dir;
+use crate::format::is_file_name;
+
 const LOCK: &str = ".portage_lockfile";
 const STAGED: &str = ".xpakfs-new";
 /// The digit is the version of the convention.
@@ -20,7 +23,7 @@ pub enum Kind {
     /// `.NAME.xpakfs1-MD5`: an empty file, which says that we saved a package with this digest
     /// and that its stanza may not show it yet. It is made and removed under the index's lock.
     /// All of it is in the name, so the save's sync of the directory makes it durable.
-    Marker { md5: String },
+    Marker(String),
 }
 
 impl Kind {
@@ -28,7 +31,7 @@ impl Kind {
         let (suffix, md5) = match self {
             Self::Lock => (LOCK, ""),
             Self::Staged => (STAGED, ""),
-            Self::Marker { md5 } => (MARKER, md5.as_str()),
+            Self::Marker(md5) => (MARKER, md5.as_str()),
         };
         [".".as_ref(), name, suffix.as_ref(), md5.as_ref()]
             .into_iter()
@@ -52,23 +55,27 @@ impl Leftover {
             (target, Kind::Staged)
         } else {
             let (rest, md5) = name.split_last_chunk::<MD5_LEN>()?;
-            (
-                rest.strip_suffix(MARKER.as_bytes())?,
-                Kind::Marker {
-                    md5: str::from_utf8(md5).ok()?.to_owned(),
-                },
-            )
+            let marker = Kind::Marker(str::from_utf8(md5).ok()?.to_owned());
+            (rest.strip_suffix(MARKER.as_bytes())?, marker)
         };
-        crate::format::is_file_name(target).then(|| Self {
+        is_file_name(target).then(|| Self {
             target: dir.join(OsStr::from_bytes(target)),
             kind,
         })
     }
 
     pub fn path(&self) -> PathBuf {
-        self.target.with_file_name(
-            self.kind
-                .name_beside(self.target.file_name().unwrap_or_default()),
-        )
+        let name = self.target.file_name().unwrap_or_default();
+        self.target.with_file_name(self.kind.name_beside(name))
+    }
+}
+
+/// A marker that stays costs the next mount one needless index write, and no more.
+pub fn remove_markers(package: &Path, md5s: &[String]) {
+    if let Ok((dir, name)) = Dir::holding(package) {
+        for md5 in md5s {
+            dir.remove(&Kind::Marker(md5.clone()).name_beside(name))
+                .ok();
+        }
     }
 }

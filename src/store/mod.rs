@@ -7,6 +7,7 @@
 //! caller of `save` pauses.
 
 pub mod access;
+mod acl;
 mod backlog;
 pub mod check;
 mod digest;
@@ -19,11 +20,14 @@ mod leftover;
 mod lock;
 pub mod names;
 mod recover;
+mod rewrite;
 mod save;
 mod scan;
 mod staged;
+mod stanza;
 pub mod undo;
 pub mod watch;
+mod writable;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -104,15 +108,12 @@ impl Store {
         }
         let parsed = Package::parse(file).map(Arc::new);
         file.ensure_unchanged()?;
-        match &parsed {
-            Ok(package) => self
-                .packages
-                .insert(file.stamp, parsed.clone(), package.weight()),
-            Err(error) if error.is_damage() => {
-                self.packages.insert(file.stamp, parsed.clone(), 256)
-            }
-            Err(_) => {}
-        }
+        let weight = match &parsed {
+            Ok(package) => package.weight(),
+            Err(error) if error.is_damage() => error.cause().map_or(0, str::len),
+            Err(_) => return parsed,
+        };
+        self.packages.insert(file.stamp, parsed.clone(), weight);
         parsed
     }
 

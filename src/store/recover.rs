@@ -2,14 +2,14 @@
 
 use std::ffi::OsStr;
 
-use super::Store;
-use super::access::{self, Caller};
+use super::access::Caller;
 use super::backlog::Debt;
 use super::dir::Dir;
 use super::file::Stamp;
-use super::index;
+
 use super::leftover::{Kind, Leftover};
 use super::lock::Lock;
+use super::{Store, index, writable};
 use crate::error::Result;
 
 impl Store {
@@ -34,7 +34,7 @@ impl Store {
                 Some(_lock) => dir.remove(&own_name),
                 None => Ok(()),
             },
-            Kind::Marker { md5 } => {
+            Kind::Marker(md5) => {
                 let Some(index) = self.indexes.find(&leftover.target)? else {
                     return dir.remove(&own_name);
                 };
@@ -47,19 +47,11 @@ impl Store {
                     gid: marker.gid,
                     pid: None,
                 };
-                access::check_replaceable(&index.join(index::PLAIN), Some(&maker))?;
-                log::info!(
-                    "{}: finishing an interrupted save",
-                    leftover.target.display()
-                );
-                self.backlog.owe(
-                    index,
-                    &leftover.target,
-                    Debt {
-                        md5s: vec![md5.clone()],
-                        last: None,
-                    },
-                );
+                writable::check_index(index, Some(&maker))?;
+                let package = &leftover.target;
+                log::info!("{}: finishing an interrupted save", package.display());
+                self.backlog
+                    .owe(index, package, Debt::for_marker(md5.clone()));
                 Ok(())
             }
         }

@@ -3,27 +3,19 @@
 //! Everything that needs disk space is written and synced before the package is replaced, so a
 //! save that fails has changed nothing.
 
-use std::collections::HashMap;
 use std::ffi::OsStr;
-use std::fs::File;
-use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::Instant;
 
-use super::access::{self, Caller};
-use super::backlog::{Debt, remove_markers};
-use super::digest::Digests;
 use super::dir::Dir;
-use super::file::{OpenFile, Stamp};
-use super::index::{self, StagedIndex};
-use super::leftover::Kind;
+use super::file::Stamp;
 use super::lock::Lock;
 use super::staged::Staged;
+use super::stanza::Stanza;
 use super::{Opened, Store, changed_meanwhile, retry_if_stale};
 use crate::error::{At, Errno, Error, Result};
-use crate::format::index::{Fields, entry_fields};
-use crate::format::{Change, Draft, Package, Piece, Protection, Signer, lint};
+use crate::format::{Change, Draft, lint};
 
 pub struct Saved {
     /// The version that the edit was applied to.
@@ -46,11 +38,8 @@ impl Store {
     ) -> Result<(Saved, G)> {
         let is_closed = self.is_closed.read();
         if *is_closed {
-            return Err(Error::new(
-                Errno::NOTCONN,
-                "not saved, because xpakfs is stopping",
-            ))
-            .at(path);
+            let cause = "not saved, because xpakfs is stopping";
+            return Err(Error::new(Errno::NOTCONN, cause)).at(path);
         }
         let started = Instant::now();
         let (dir, name) = Dir::holding(path)?;
@@ -61,16 +50,13 @@ impl Store {
             let mut draft = opened.draft()?;
             let old_faults = lint::faults(&draft, name.as_bytes());
             edit(&mut draft).at(path)?;
-            let changes = draft.changes();
-            if changes.is_empty() {
-                return Ok((
-                    Saved {
-                        before,
-                        after: before,
-                        changes,
-                    },
-                    pause(),
-                ));
+            let mut saved = Saved {
+                before,
+                after: before,
+                changes: draft.changes(),
+            };
+            if saved.changes.is_empty() {
+                return Ok((saved, pause()));
             }
 
             self.check_writable(&opened, None)?;
@@ -80,87 +66,16 @@ impl Store {
             };
             let (after, paused) = self
                 .replace(lock, name, opened, &draft, started, &pause)
-                .map_err(|error| {
-                    // A file that changed under us fails in any number of ways, and deserves another try.
-                    let has_changed = dir.stamp(name).is_ok_and(|now| {
-                        now.is_same_file(&before) && !now.is_same_content(&before)
-                    });
-                    if has_changed {
-                        changed_meanwhile()
-                    } else {
-                        error
-                    }
-                    .about(format_args!("cannot save {}", path.display()))
-                })?;
+                .map_err(|error| blame(error, &dir, name, &before))?;
+            saved.after = after;
 
             self.backlog.count_save(started);
             if let Some(history) = &self.history {
-                history.record(path, &changes);
+                history.record(path, &saved.changes);
             }
-            log::info!("saved {}", path.display());
-            for fault in lint::faults(&draft, name.as_bytes())
-                .iter()
-                .filter(|fault| !old_faults.contains(fault))
-            {
-                log::warn!(
-                    "{}: saved as written, but Portage will reject it: {fault}",
-                    path.display()
-                );
-            }
-            Ok((
-                Saved {
-                    before,
-                    after,
-                    changes,
-                },
-                paused,
-            ))
+            log_save(path, &old_faults, &lint::faults(&draft, name.as_bytes()));
+            Ok((saved, paused))
         })
-    }
-
-    /// Whether a save could succeed, and for a caller, whether they could make it themselves.
-    pub fn check_writable(&self, opened: &Opened<'_>, caller: Option<&Caller>) -> Result<()> {
-        let Opened {
-            path,
-            file,
-            package,
-        } = opened;
-        if let Some(protection) = self.protection(package) {
-            return Err(protection).at(path);
-        }
-        access::check_replaceable(path, caller)?;
-        access::check_owner_can_stay(path, &file.stamp).at(path)?;
-        if let Some(index) = self.indexes.find(path)? {
-            let refusal = |error: Error| {
-                error.about(format_args!(
-                    "{}: its index cannot be written",
-                    path.display()
-                ))
-            };
-            access::check_replaceable(&index.join(index::PLAIN), caller).map_err(refusal)?;
-            if index::open(&index.join(index::GZIPPED))
-                .map_err(refusal)?
-                .is_some()
-            {
-                access::check_replaceable(&index.join(index::GZIPPED), caller).map_err(refusal)?;
-            }
-        }
-        if let (Some(gpg), Some(_), None) = (
-            &self.gpg,
-            package.protection(),
-            self.verified.get(&file.stamp),
-        ) {
-            opened.consistent(package.verify_signatures(file, gpg))?;
-            self.verified.insert(file.stamp, (), 0);
-        }
-        Ok(())
-    }
-
-    /// Why this store cannot rewrite the package, if it cannot.
-    pub fn protection(&self, package: &Package) -> Option<Protection> {
-        package
-            .protection()
-            .filter(|&protection| protection != Protection::Signed || self.gpg.is_none())
     }
 
     fn replace<G>(
@@ -178,7 +93,7 @@ impl Store {
         }
         let index = self.indexes.find_when_settled(path)?;
         let staged = Staged::create(lock, name)?;
-        let digests = self.write_package(&staged, &opened, draft, index.is_some())?;
+        let digests = self.rewrite(&opened, draft, &staged, index.is_some())?;
         let is_signed = opened.package.protection().is_some();
         // Network filesystems keep a replaced file under a hidden name while it is open.
         drop(opened);
@@ -189,24 +104,14 @@ impl Store {
         };
         let (after, paused) = match index.zip(digests.as_ref()) {
             Some((index, digests)) => {
-                let fields = [
-                    entry_fields(draft),
-                    digests.fields(&Stamp::of_open(&staged.file)?),
-                ]
-                .concat();
                 let stanza = Stanza {
                     index,
                     package: path,
-                    fields,
+                    fields: digests.stanza(&Stamp::of_open(&staged.file)?, draft),
                     md5: digests.md5.clone(),
                 };
-                self.with_stanza(
-                    stanza,
-                    lock.dir(),
-                    &before,
-                    self.backlog.may_defer(started),
-                    swap,
-                )?
+                let may_defer = self.backlog.may_defer(started);
+                self.swap_with_stanza(stanza, lock.dir(), &before, may_defer, swap)?
             }
             None if self.indexes.find_when_settled(path)?.is_some() => {
                 return Err(changed_meanwhile());
@@ -221,135 +126,22 @@ impl Store {
         }
         Ok((after, paused))
     }
-
-    /// Writes the new package, syncs it, and reads it back.
-    fn write_package(
-        &self,
-        staged: &Staged<'_>,
-        old: &Opened<'_>,
-        draft: &Draft,
-        needs_digests: bool,
-    ) -> Result<Option<Digests>> {
-        let pieces = old
-            .package
-            .rewrite(draft, self.gpg.as_ref().map(|gpg| gpg as &dyn Signer))?;
-        let write = || {
-            write_pieces(&old.file.file, &pieces, &staged.file)?;
-            staged.take_owner(&old.stamp())?;
-            staged.finish(&old.file)?;
-            let new = OpenFile::new(staged.file.try_clone()?)?;
-            match Package::parse(&new).and_then(|package| package.holds(&new, draft)) {
-                Ok(true) => Ok(()),
-                Ok(false) => Err(Error::new(
-                    Errno::IO,
-                    "the new file does not read back as written",
-                )),
-                Err(error) => Err(error.about("the new file does not read back")),
-            }
-        };
-        if needs_digests {
-            Digests::alongside(
-                &old.file,
-                &pieces,
-                self.checkpoints.get(&old.stamp()),
-                write,
-            )
-            .map(Some)
-        } else {
-            write().map(|()| None)
-        }
-    }
-
-    /// Runs `swap` under the index's lock, and sees to it that the stanza follows.
-    fn with_stanza<G>(
-        &self,
-        stanza: Stanza<'_>,
-        dir: &Dir,
-        before: &Stamp,
-        may_defer: bool,
-        swap: impl FnOnce() -> Result<(Stamp, G)>,
-    ) -> Result<(Stamp, G)> {
-        let Stanza {
-            index,
-            package,
-            fields,
-            md5,
-        } = stanza;
-        let index_dir = Dir::open(index)?;
-        let lock = Lock::acquire(&index_dir, index::PLAIN.as_ref())?;
-        let update = HashMap::from([(index::stanza_path(index, package), &fields)]);
-        let staged_index = (!may_defer)
-            .then(|| StagedIndex::new(&lock, &update))
-            .transpose()?;
-
-        let name = package.file_name().unwrap_or_default();
-        match dir.create(&Kind::Marker { md5: md5.clone() }.name_beside(name)) {
-            Ok(_) | Err(Errno::EXIST) => {}
-            Err(errno) => return Err(errno.into()),
-        }
-        let md5s = vec![md5];
-        let (after, paused) = swap().inspect_err(|error| {
-            // Without an exchange, a failed sync of the directory leaves the new file in place.
-            let is_ours = ![Errno::STALE, Errno::NOENT].contains(&error.errno())
-                && dir.stamp(name).is_ok_and(|now| !now.is_same_file(before));
-            if is_ours {
-                self.backlog.owe(
-                    index,
-                    package,
-                    Debt {
-                        md5s: md5s.clone(),
-                        last: None,
-                    },
-                );
-            } else {
-                remove_markers(package, &md5s);
-            }
-        })?;
-
-        let committed = staged_index.map(StagedIndex::commit);
-        if let Some(Ok(())) = committed {
-            remove_markers(package, &md5s);
-            return Ok((after, paused));
-        }
-        if let Some(Err(error)) = committed {
-            log::error!(
-                "{} is saved, but its stanza is not yet: {error}",
-                package.display()
-            );
-        }
-        self.backlog.owe(
-            index,
-            package,
-            Debt {
-                md5s,
-                last: Some((after, fields)),
-            },
-        );
-        Ok((after, paused))
-    }
 }
 
-/// What the index in the directory `index` is to say of `package`.
-struct Stanza<'a> {
-    index: &'a Path,
-    package: &'a Path,
-    fields: Fields,
-    md5: String,
+/// A file that is written in place under a save fails it in any number of ways, and each of them
+/// deserves another try.
+fn blame(error: Error, dir: &Dir, name: &OsStr, before: &Stamp) -> Error {
+    let error = match dir.stamp(name) {
+        Ok(now) if now.is_same_file(before) && !now.is_same_content(before) => changed_meanwhile(),
+        _ => error,
+    };
+    error.about(format_args!("cannot save {}", dir.join(name).display()))
 }
 
-/// Between files `io::copy` uses `copy_file_range`, which shares blocks where the filesystem can.
-fn write_pieces(mut old: &File, pieces: &[Piece], mut new: &File) -> Result<()> {
-    for piece in pieces {
-        match piece {
-            Piece::New(bytes) => new.write_all(bytes)?,
-            Piece::Kept(range) => {
-                let len = range.end - range.start;
-                old.seek(SeekFrom::Start(range.start))?;
-                if io::copy(&mut old.take(len), &mut new)? != len {
-                    return Err(changed_meanwhile());
-                }
-            }
-        }
+fn log_save(path: &Path, old_faults: &[String], faults: &[String]) {
+    let path = path.display();
+    log::info!("saved {path}");
+    for fault in faults.iter().filter(|fault| !old_faults.contains(fault)) {
+        log::warn!("{path}: saved as written, but Portage will reject it: {fault}");
     }
-    Ok(())
 }

@@ -45,11 +45,8 @@ impl Source {
         let canonical = path.canonicalize().at(path)?;
         let kind = Stamp::of(&canonical).at(path)?.kind();
         if !kind.is_file() && !kind.is_dir() {
-            return Err(Error::new(
-                Errno::INVAL,
-                "not a directory or a package file",
-            ))
-            .at(path);
+            let cause = "not a directory or a package file";
+            return Err(Error::new(Errno::INVAL, cause)).at(path);
         }
         let source = Self {
             path: canonical,
@@ -124,28 +121,18 @@ impl Source {
         let mut buffer = [MaybeUninit::uninit(); 32 << 10];
         let mut children = RawDir::new(&dir, &mut buffer);
         while let Some(child) = children.next().transpose().at(path)? {
-            self.visit(
-                &dir,
-                OsStr::from_bytes(child.file_name().to_bytes()),
-                child.file_type(),
-                walk,
-            );
+            let name = OsStr::from_bytes(child.file_name().to_bytes());
+            self.visit(&dir, name, child.file_type(), walk);
         }
         Ok(())
     }
 
     fn visit(&self, dir: &Dir, name: &OsStr, kind: FileType, walk: &Mutex<Walk>) {
         match kind {
-            FileType::Unknown => {
-                if let Some(kind) = dir
-                    .stamp(name)
-                    .ok()
-                    .map(|stamp| stamp.kind())
-                    .filter(|&known| known != kind)
-                {
-                    self.visit(dir, name, kind, walk);
-                }
-            }
+            FileType::Unknown => match dir.stamp(name).map(|stamp| stamp.kind()) {
+                Ok(FileType::Unknown) | Err(_) => {}
+                Ok(kind) => self.visit(dir, name, kind, walk),
+            },
             FileType::Directory if !self.is_file && name != "." && name != ".." => {
                 walk.lock().next_level.push(dir.join(name))
             }
@@ -153,22 +140,20 @@ impl Source {
                 // A running or failed build leaves an empty file.
                 Ok(Stamp { size: 0, .. }) | Err(Errno::NOENT) => {}
                 Ok(stamp) => walk.lock().scan.packages.push((dir.join(name), stamp)),
-                Err(errno) => walk
-                    .lock()
-                    .scan
-                    .failures
-                    .push(Error::from(errno).about(dir.join(name).display())),
+                Err(errno) => {
+                    let failure = Error::from(errno).about(dir.join(name).display());
+                    walk.lock().scan.failures.push(failure);
+                }
             },
             FileType::RegularFile if name == index::PLAIN => {
                 walk.lock().scan.indexes.push(dir.path().to_owned())
             }
             FileType::RegularFile => {
                 let is_ours = |leftover: &Leftover| {
-                    let target = leftover.target.file_name().unwrap_or_default().as_bytes();
-                    self.wants(target)
-                        || [index::PLAIN, index::GZIPPED]
-                            .map(str::as_bytes)
-                            .contains(&target)
+                    let target = leftover.target.file_name().unwrap_or_default();
+                    self.wants(target.as_bytes())
+                        || target == index::PLAIN
+                        || target == index::GZIPPED
                 };
                 let leftover = Leftover::recognise(dir.path(), name.as_bytes()).filter(is_ours);
                 walk.lock().scan.leftovers.extend(leftover);
@@ -189,8 +174,9 @@ impl Source {
                     target: dir.join(name),
                     kind,
                 };
-                scan.leftovers
-                    .extend(Stamp::of(&leftover.path()).is_ok().then_some(leftover));
+                if Stamp::of(&leftover.path()).is_ok() {
+                    scan.leftovers.push(leftover);
+                }
             }
         }
     }

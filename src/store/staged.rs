@@ -9,12 +9,12 @@ use std::thread;
 use rustix::buffer::spare_capacity;
 use rustix::fs::{self, Mode, OFlags, XattrFlags};
 
-use super::changed_meanwhile;
 use super::digest::LARGE;
 use super::dir::Dir;
 use super::file::{OpenFile, Stamp};
 use super::leftover::Kind;
 use super::lock::Lock;
+use super::{acl, changed_meanwhile};
 use crate::error::{At, Errno, Result};
 
 /// The kernel's limit on a list of attribute names, and on a value.
@@ -58,9 +58,8 @@ impl<'a> Staged<'a> {
     pub fn finish(&self, old: &OpenFile) -> Result<()> {
         let names = xattr_names(&old.file)?;
         // A default ACL on the directory must not give the new file one that the old lacked.
-        const ACL: &[u8] = b"system.posix_acl_access";
-        if !names.iter().any(|name| name == ACL) {
-            fs::fremovexattr(&self.file, ACL).ok();
+        if !names.iter().any(|name| name == acl::ATTRIBUTE.as_bytes()) {
+            fs::fremovexattr(&self.file, acl::ATTRIBUTE).ok();
         }
         for name in &names {
             let value = xattr(&old.file, name)?;

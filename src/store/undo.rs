@@ -17,9 +17,9 @@ pub struct Undone {
 /// Groups saves by package, keeping their order.
 pub fn by_package(records: &[Record]) -> BTreeMap<&Path, Vec<&Record>> {
     let mut packages: BTreeMap<_, Vec<_>> = BTreeMap::new();
-    records
-        .iter()
-        .for_each(|record| packages.entry(&*record.package).or_default().push(record));
+    for record in records {
+        packages.entry(&*record.package).or_default().push(record);
+    }
     packages
 }
 

@@ -31,23 +31,22 @@ const POLL_WHEN_UNWATCHED: Duration = Duration::from_millis(500);
 /// Unless the user sets the interval, polling takes at most one part in this of the time.
 const POLL_SHARE: u32 = 10;
 
-/// The `statfs` types of filesystems that can change without the local kernel knowing:
-/// NFS, SMB, CIFS, SMB2, FUSE, Ceph, 9P, AFS, kAFS, Coda, OCFS2, GFS2, Lustre and GPFS.
+/// The `statfs` types of filesystems that can change without the local kernel knowing.
 const REMOTE: [u32; 14] = [
-    0x6969,
-    0x517b,
-    0xff53_4d42,
-    0xfe53_4d42,
-    0x6573_5546,
-    0x00c3_6400,
-    0x0102_1997,
-    0x5346_414f,
-    0x6b41_4653,
-    0x7375_7245,
-    0x7461_636f,
-    0x0116_1970,
-    0x0bd0_0bd0,
-    0x4750_4653,
+    0x0000_6969, // NFS
+    0x0000_517b, // SMB
+    0xff53_4d42, // CIFS
+    0xfe53_4d42, // SMB2
+    0x6573_5546, // FUSE
+    0x00c3_6400, // Ceph
+    0x0102_1997, // 9P
+    0x5346_414f, // AFS
+    0x6b41_4653, // kAFS
+    0x7375_7245, // Coda
+    0x7461_636f, // OCFS2
+    0x0116_1970, // GFS2
+    0x0bd0_0bd0, // Lustre
+    0x4750_4653, // GPFS
 ];
 
 const EVENTS: WatchFlags = WatchFlags::CREATE
@@ -108,18 +107,14 @@ impl Watcher {
             let is_same_root = root
                 .zip(self.root)
                 .map_or(root == self.root, |(now, then)| now.is_same_file(&then));
-            if !is_same_root
-                || paths.contains(self.source.dir())
-                || self.next_poll.is_some_and(|due| due <= Instant::now())
-            {
+            let is_poll_due = self.next_poll.is_some_and(|due| due <= Instant::now());
+            if !is_same_root || is_poll_due || paths.contains(self.source.dir()) {
                 return vec![(self.source.dir().to_owned(), self.scan_all())];
             }
             let mut changes: Vec<(PathBuf, Scan)> = Vec::new();
             while let Some(path) = paths.pop_first() {
-                if !changes
-                    .last()
-                    .is_some_and(|(above, _)| path.starts_with(above))
-                {
+                let is_covered = |(above, _): &(PathBuf, Scan)| path.starts_with(above);
+                if !changes.last().is_some_and(is_covered) {
                     let scan = self.scan(&path);
                     changes.push((path, scan));
                 }
@@ -134,27 +129,21 @@ impl Watcher {
     }
 
     fn schedule_poll(&mut self, cost: Duration) {
-        let interval = self.asked_interval.or(self
+        let needed = self
             .needed_interval
-            .map(|needed| needed.max(cost * POLL_SHARE)));
+            .map(|needed| needed.max(cost * POLL_SHARE));
+        let interval = self.asked_interval.or(needed);
         self.next_poll = interval
             .filter(|interval| !interval.is_zero())
             .and_then(|interval| Instant::now().checked_add(interval));
     }
 
     fn scan(&mut self, path: &Path) -> Scan {
-        let (watched, refusal, is_remote) = (
-            Mutex::new(&mut self.watched),
-            OnceLock::new(),
-            AtomicBool::new(false),
-        );
+        let watched = Mutex::new(&mut self.watched);
+        let (refusal, is_remote) = (OnceLock::new(), AtomicBool::new(false));
+        let inotify = self.inotify.as_ref().map_err(|&errno| errno);
         let scan = self.source.scan_at(path, |dir| {
-            match self
-                .inotify
-                .as_ref()
-                .map_err(|&errno| errno)
-                .and_then(|fd| inotify::add_watch(fd, dir.path(), EVENTS))
-            {
+            match inotify.and_then(|fd| inotify::add_watch(fd, dir.path(), EVENTS)) {
                 Ok(id) => drop(watched.lock().insert(id, dir.path().into())),
                 Err(Errno::NOENT | Errno::NOTDIR) => {}
                 Err(errno) => _ = refusal.set(errno),
@@ -194,11 +183,8 @@ impl Watcher {
             thread::sleep(timeout);
             return paths;
         };
-        if poll(
-            &mut [PollFd::new(fd, PollFlags::IN)],
-            Timespec::try_from(timeout).ok().as_ref(),
-        ) == Ok(0)
-        {
+        let timeout = Timespec::try_from(timeout).ok();
+        if poll(&mut [PollFd::new(fd, PollFlags::IN)], timeout.as_ref()) == Ok(0) {
             return paths;
         }
         thread::sleep(GATHERING);

@@ -45,19 +45,13 @@ pub struct Overrides {
 
 impl Attributes {
     fn with(self, overrides: Option<&Overrides>) -> Self {
-        let Overrides {
-            mode,
-            uid,
-            gid,
-            atime,
-            mtime,
-        } = overrides.copied().unwrap_or_default();
+        let Some(set) = overrides else { return self };
         Self {
-            mode: mode.unwrap_or(self.mode),
-            uid: uid.unwrap_or(self.uid),
-            gid: gid.unwrap_or(self.gid),
-            atime: atime.unwrap_or(self.atime),
-            mtime: mtime.unwrap_or(self.mtime),
+            mode: set.mode.unwrap_or(self.mode),
+            uid: set.uid.unwrap_or(self.uid),
+            gid: set.gid.unwrap_or(self.gid),
+            atime: set.atime.unwrap_or(self.atime),
+            mtime: set.mtime.unwrap_or(self.mtime),
             ..self
         }
     }
@@ -84,10 +78,8 @@ impl Folder {
 
     fn plain_attributes(&self, stamp: Stamp) -> Attributes {
         // Whoever may read the package may enter its folder.
-        let (mode, mtime) = (
-            stamp.mode & 0o666 | (stamp.mode & 0o444) >> 2,
-            stamp.mtime(),
-        );
+        let mode = stamp.mode & 0o666 | (stamp.mode & 0o444) >> 2;
+        let mtime = stamp.mtime();
         Attributes {
             ino: self.ino(),
             kind: Kind::Directory,
@@ -123,28 +115,7 @@ impl Folder {
 impl Vfs {
     pub fn attributes(&self, ino: Ino) -> Result<Attributes> {
         if ino.is_above_folders() {
-            let (path, mtime) = self
-                .tree
-                .read()
-                .directory(ino)
-                .map(|dir| (dir.path.clone(), dir.mtime))
-                .ok_or(Errno::NOENT)?;
-            // The root must outlive SOURCE, or it could not even be unmounted.
-            let (mode, uid, gid) = Stamp::of(&path).map_or((0o555, 0, 0), |real| {
-                (real.mode & 0o777, real.uid, real.gid)
-            });
-            // One link tells `find` that the number of subdirectories is unknown.
-            return Ok(Attributes {
-                ino,
-                kind: Kind::Directory,
-                len: 0,
-                links: 1,
-                mode,
-                uid,
-                gid,
-                atime: mtime,
-                mtime,
-            });
+            return self.directory_attributes(ino);
         }
         let folder = self.folder(ino)?;
         let mut state = folder.state.lock();
@@ -155,6 +126,27 @@ impl Vfs {
         }
     }
 
+    fn directory_attributes(&self, ino: Ino) -> Result<Attributes> {
+        let (path, mtime) = self.with_directory(ino, |dir| (dir.path.clone(), dir.mtime))?;
+        // The root must outlive SOURCE, or it could not even be unmounted.
+        let (mode, uid, gid) = match Stamp::of(&path) {
+            Ok(real) => (real.mode & 0o777, real.uid, real.gid),
+            Err(_) => (0o555, 0, 0),
+        };
+        Ok(Attributes {
+            ino,
+            kind: Kind::Directory,
+            len: 0,
+            // This tells `find` that the number of subdirectories is unknown.
+            links: 1,
+            mode,
+            uid,
+            gid,
+            atime: mtime,
+            mtime,
+        })
+    }
+
     pub fn set_attributes(&self, caller: &Caller, ino: Ino, new: Overrides) -> Result<()> {
         let folder = self.folder(ino)?;
         caller.check(folder.path(), Access::WRITE_OK)?;
@@ -163,19 +155,14 @@ impl Vfs {
             (folder.plain_attributes(state.stamp), &mut state.overrides)
         } else {
             let node = state.nodes.get(ino.slot())?;
-            (
-                folder.plain_attributes_of(node, state.stamp, state.is_read_only),
-                &mut node.overrides,
-            )
+            let plain = folder.plain_attributes_of(node, state.stamp, state.is_read_only);
+            (plain, &mut node.overrides)
         };
         // sed sets what a file has anyway. That is not kept, so the file still follows its package.
         let old = overrides.as_deref().copied().unwrap_or_default();
+        let mode = new.mode.map(|mode| mode & 0o7777);
         let merged = Overrides {
-            mode: new
-                .mode
-                .map(|mode| mode & 0o7777)
-                .or(old.mode)
-                .filter(|&mode| mode != plain.mode),
+            mode: mode.or(old.mode).filter(|&mode| mode != plain.mode),
             uid: new.uid.or(old.uid).filter(|&uid| uid != plain.uid),
             gid: new.gid.or(old.gid).filter(|&gid| gid != plain.gid),
             atime: new.atime.or(old.atime),
@@ -235,13 +222,7 @@ impl Vfs {
     /// The file or directory of SOURCE behind an inode.
     pub(super) fn real_path(&self, ino: Ino) -> Result<PathBuf> {
         if ino.is_above_folders() {
-            Ok(self
-                .tree
-                .read()
-                .directory(ino)
-                .ok_or(Errno::NOENT)?
-                .path
-                .clone())
+            self.with_directory(ino, |dir| dir.path.clone())
         } else {
             Ok(self.folder(ino)?.path().to_owned())
         }

@@ -5,12 +5,14 @@ use std::mem;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use super::buffer::{Buffer, Bytes, Unsaved};
 use super::folder::{Folder, State};
 use super::lookup::SHORT;
-use super::node::{Buffer, Bytes, Node, Role, Unsaved};
+use super::node::{Node, Role};
 use super::{Caller, Ino, Vfs};
 use crate::error::{Errno, Error, Result};
-use crate::format::{MAX_METADATA, Package};
+use crate::format::Package;
+use crate::format::limits::{MAX_METADATA, no_room_for_metadata};
 use crate::store::retry_if_stale;
 
 /// A longer value that is read for an open file goes when the file is closed.
@@ -117,14 +119,8 @@ impl Vfs {
 
     pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8], is_append: bool) -> Result<()> {
         let end = offset.saturating_add(bytes.len() as u64);
-        self.modify(
-            ino,
-            |len| len.max(end),
-            is_append.then_some(offset),
-            |value| {
-                value[offset as usize..end as usize].copy_from_slice(bytes);
-            },
-        )
+        let fill = |value: &mut [u8]| value[offset as usize..end as usize].copy_from_slice(bytes);
+        self.modify(ino, |len| len.max(end), is_append.then_some(offset), fill)
     }
 
     /// Truncates or extends a file that is open for writing.
@@ -147,13 +143,7 @@ impl Vfs {
         let buffer = node.buffer.as_mut().ok_or(Errno::BADF)?;
 
         let admitted = if len > buffer.room.max(old_len) {
-            Err(Error::new(
-                Errno::FBIG,
-                format_args!(
-                    "the metadata would pass the limit of {} MiB",
-                    MAX_METADATA >> 20
-                ),
-            ))
+            Err(no_room_for_metadata())
         } else {
             buffer.charge.cover(len as usize)
         };
@@ -197,23 +187,20 @@ impl Vfs {
         cache_up_to: usize,
     ) -> Result<Bytes> {
         let node = state.nodes.get(slot)?;
-        let cached = || self.values.get(&(folder.ino_of(slot), node.fingerprint?));
-        if let Some(bytes) = node
-            .buffer
-            .as_ref()
-            .map(|buffer| Arc::clone(&buffer.bytes))
-            .or_else(cached)
+        if let Some(buffer) = &node.buffer {
+            return Ok(Arc::clone(&buffer.bytes));
+        }
+        if let Some(fingerprint) = node.fingerprint
+            && let Some(bytes) = self.values.get(&(folder.ino_of(slot), fingerprint))
         {
             return Ok(bytes);
         }
         let value = retry_if_stale(|| {
             let opened = self.open_package(folder, state)?;
-            let entry = state
-                .nodes
-                .get(slot)
-                .ok()
-                .filter(|node| node.role == Role::Entry);
-            entry.map_or(Ok(None), |node| opened.value(&node.name))
+            match state.nodes.get(slot) {
+                Ok(node) if node.role == Role::Entry => opened.value(&node.name),
+                _ => Ok(None),
+            }
         })?;
         let (bytes, node) = (Arc::new(value.ok_or(Errno::STALE)?), state.nodes.get(slot)?);
         if bytes.len() <= cache_up_to {
@@ -226,11 +213,8 @@ impl Vfs {
 
     /// Notes a node's value as stored, and keeps it at hand.
     pub(super) fn remember(&self, folder: &Folder, node: &mut Node, bytes: &Bytes) {
-        self.values.insert(
-            (folder.ino_of(node.slot), self.fingerprint(node, bytes)),
-            Arc::clone(bytes),
-            bytes.capacity(),
-        );
+        let key = (folder.ino_of(node.slot), self.fingerprint(node, bytes));
+        self.values.insert(key, Arc::clone(bytes), bytes.capacity());
     }
 
     pub(super) fn fingerprint(&self, node: &mut Node, bytes: &Bytes) -> u64 {
@@ -241,8 +225,8 @@ impl Vfs {
 impl Node {
     fn touch(&mut self, len: u64) {
         (self.len, self.mtime) = (len, SystemTime::now());
-        self.overrides
-            .iter_mut()
-            .for_each(|overrides| overrides.mtime = None);
+        if let Some(overrides) = &mut self.overrides {
+            overrides.mtime = None;
+        }
     }
 }

@@ -108,16 +108,16 @@ impl State {
     }
 
     pub fn note_retry(&mut self, pid: Option<u32>, error: &Error) {
-        self.retrying
-            .extend((error.errno() == Errno::STALE).then_some(pid));
+        if error.errno() == Errno::STALE {
+            self.retrying.push(pid);
+        }
     }
 
     /// Whether the process was retrying.
     pub fn end_retry(&mut self, pid: Option<u32>) -> bool {
-        self.retrying
-            .extract_if(.., |retrying| *retrying == pid)
-            .count()
-            > 0
+        let was_retrying = self.retrying.contains(&pid);
+        self.retrying.retain(|retrying| *retrying != pid);
+        was_retrying
     }
 
     pub fn is_set_aside(&self, name: &[u8]) -> bool {

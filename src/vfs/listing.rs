@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::folder::{Folder, State};
 use super::{Access, Attributes, Caller, Ino, Vfs};
-use crate::error::{Errno, Result};
+use crate::error::Result;
 use crate::format::is_file_name;
 use crate::store::{Opened, retry_if_stale};
 
@@ -58,11 +58,8 @@ impl Vfs {
     ) -> Result<()> {
         if offset < DOTS {
             let own = self.attributes(ino)?;
-            let parent = self
-                .tree
-                .read()
-                .directory(ino)
-                .map_or(Ino::ROOT, |dir| dir.parent);
+            let parent = self.with_directory(ino, |dir| dir.parent);
+            let parent = parent.unwrap_or(Ino::ROOT);
             if (offset == 0 && !sink(b".", &own, 1))
                 || !sink(b"..", &Attributes { ino: parent, ..own }, DOTS)
             {
@@ -73,18 +70,13 @@ impl Vfs {
             return self.list_directory(caller, ino, offset, sink);
         }
         let folder = self.folder(ino)?;
-        let known = self
-            .listings
-            .by_handle
-            .lock()
-            .get(&handle)
-            .cloned()
-            .filter(|_| offset > 0);
-        let names = known.map_or_else(|| self.names(caller, &folder), Ok)?;
-        self.listings
-            .by_handle
-            .lock()
-            .insert(handle, Arc::clone(&names));
+        let by_handle = &self.listings.by_handle;
+        let known = by_handle.lock().get(&handle).cloned();
+        let names = match known {
+            Some(names) if offset > 0 => names,
+            _ => self.names(caller, &folder)?,
+        };
+        by_handle.lock().insert(handle, Arc::clone(&names));
         let mut next = offset.saturating_sub(DOTS) as usize;
         retry_if_stale(|| self.list_folder(caller, &folder, &names, &mut next, &mut sink))
     }
@@ -102,23 +94,20 @@ impl Vfs {
         };
         let mut after = Ino(offset);
         loop {
-            let batch: Vec<_> = self
-                .tree
-                .read()
-                .directory(ino)
-                .ok_or(Errno::NOENT)?
-                .children_after(after)
-                .iter()
-                .take(BATCH)
-                .cloned()
-                .collect();
+            let batch: Vec<_> = self.with_directory(ino, |dir| {
+                dir.children_after(after)
+                    .iter()
+                    .take(BATCH)
+                    .cloned()
+                    .collect()
+            })?;
             let Some(&(last, _)) = batch.last() else {
                 return Ok(());
             };
-            for (child, name) in batch
-                .into_iter()
-                .filter(|&(child, _)| !caller.is_foreign() || may_see(child))
-            {
+            for (child, name) in batch {
+                if caller.is_foreign() && !may_see(child) {
+                    continue;
+                }
                 let Ok(attributes) = self.attributes(child) else {
                     continue;
                 };
@@ -181,17 +170,13 @@ impl Vfs {
         let state = &mut *folder.state.lock();
         let opened = self.open_for(caller, folder, state)?;
         while let Some(name) = names.get(*next) {
-            let known = state.nodes.named(name);
-            if let Some(slot) = if known.is_some() {
-                known
-            } else {
-                self.admit(folder, state, &opened, name, 0)?
-            } {
-                if !sink(
-                    name,
-                    &folder.attributes_of(state, slot)?,
-                    DOTS + *next as u64 + 1,
-                ) {
+            let slot = match state.nodes.named(name) {
+                None => self.admit(folder, state, &opened, name, 0)?,
+                known => known,
+            };
+            if let Some(slot) = slot {
+                let attributes = folder.attributes_of(state, slot)?;
+                if !sink(name, &attributes, DOTS + *next as u64 + 1) {
                     break;
                 }
                 state.nodes.get(slot)?.lookups += 1;

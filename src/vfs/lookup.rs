@@ -19,12 +19,8 @@ impl Vfs {
             return Err(Errno::NAMETOOLONG.into());
         }
         if parent.is_above_folders() {
-            let child = self
-                .tree
-                .read()
-                .directory(parent)
-                .and_then(|dir| dir.child(name))
-                .ok_or(Errno::NOENT)?;
+            let child = self.with_directory(parent, |dir| dir.child(name))?;
+            let child = child.ok_or(Errno::NOENT)?;
             if caller.is_foreign() {
                 caller.check(&self.real_path(child)?, Access::EXISTS)?;
             }
@@ -64,17 +60,11 @@ impl Vfs {
             return;
         }
         // A node stays if a lookup would not bring it back just as it is.
-        let (name, mtime, is_plain, has_name) = (
-            node.name.clone(),
-            node.mtime,
-            node.overrides.is_none(),
-            node.has_name(),
-        );
-        if !has_name
-            || (is_plain
-                && mtime == state.initial_mtime(&name)
-                && ino.slot() == self.home_slot(&name))
-        {
+        let (name, mtime, has_name) = (node.name.clone(), node.mtime, node.has_name());
+        let is_plain = node.overrides.is_none()
+            && mtime == state.initial_mtime(&name)
+            && ino.slot() == self.home_slot(&name);
+        if !has_name || is_plain {
             state.nodes.remove(ino.slot());
         }
     }
@@ -105,7 +95,7 @@ impl Vfs {
         })
     }
 
-    /// Makes the node for an entry that has none, and reads the value if it is up to `read_up_to` long.
+    /// Makes the node for an entry that has none, and reads a value of up to `read_up_to` bytes.
     pub(super) fn admit(
         &self,
         folder: &Folder,
@@ -145,10 +135,8 @@ impl Vfs {
         role: Role,
         len: u64,
     ) -> &'a mut Node {
-        let (slot, mtime) = (
-            state.nodes.free_slot(self.home_slot(name)),
-            state.initial_mtime(name),
-        );
+        let slot = state.nodes.free_slot(self.home_slot(name));
+        let mtime = state.initial_mtime(name);
         state.nodes.insert(Node::new(slot, name, role, len, mtime))
     }
 

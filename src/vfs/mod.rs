@@ -5,6 +5,7 @@
 //! own requests is announced as a [`Stale`].
 
 mod attributes;
+mod buffer;
 mod content;
 mod folder;
 mod listing;
@@ -26,13 +27,13 @@ use std::sync::mpsc::{Receiver, Sender, channel};
 use parking_lot::RwLock;
 
 pub use self::attributes::{Attributes, Kind, Overrides};
+use self::buffer::{Budget, Bytes};
 pub use self::content::Intent;
 use self::folder::Folder;
 use self::listing::Listings;
-use self::node::{Budget, Bytes};
 use self::prefetch::Prefetch;
 pub use self::scratch::Creation;
-use self::tree::Tree;
+use self::tree::{Directory, Tree};
 use crate::cache::Cache;
 use crate::error::{Errno, Result};
 pub use crate::store::access::{Access, Caller};
@@ -129,6 +130,11 @@ impl Vfs {
             Errno::NOENT
         };
         Ok(self.tree.read().folder(ino).ok_or(absent)?)
+    }
+
+    /// Looks at a directory above the folders.
+    fn with_directory<T>(&self, ino: Ino, look: impl FnOnce(&Directory) -> T) -> Result<T> {
+        Ok(look(self.tree.read().directory(ino).ok_or(Errno::NOENT)?))
     }
 
     fn announce(&self, stale: Stale) {

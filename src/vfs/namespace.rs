@@ -3,8 +3,9 @@
 
 use std::sync::Arc;
 
+use super::buffer::{Buffer, Bytes};
 use super::folder::{Folder, State};
-use super::node::{Buffer, Bytes, Role};
+use super::node::Role;
 use super::save::Snapshot;
 use super::scratch::{Creation, is_scratch};
 use super::{Access, Attributes, Caller, Ino, Intent, Vfs};
@@ -35,13 +36,8 @@ impl Vfs {
             .claim(&folder, state, name, role, if_taken)
             .inspect_err(|error| state.note_retry(caller.pid, error))?;
         state.nodes.get(slot)?.creator = caller.is_foreign().then_some(caller.uid);
-        let attached = self.attach(
-            &folder,
-            state.nodes.get(slot)?,
-            Bytes::default(),
-            Intent::Replace,
-            Some(&package),
-        );
+        let (node, empty) = (state.nodes.get(slot)?, Bytes::default());
+        let attached = self.attach(&folder, node, empty, Intent::Replace, Some(&package));
         self.finish_creation(&folder, state, slot, attached)
     }
 
@@ -61,11 +57,8 @@ impl Vfs {
         let slot = self.claim(&folder, state, name, Role::Symlink, Errno::EXIST)?;
         let node = state.nodes.get(slot)?;
         node.len = target.len() as u64;
-        let charged = node
-            .buffer
-            .insert(Buffer::new(Arc::new(target.to_vec()), &self.budget))
-            .charge
-            .cover(target.len());
+        let buffer = Buffer::new(Arc::new(target.to_vec()), &self.budget);
+        let charged = node.buffer.insert(buffer).charge.cover(target.len());
         self.finish_creation(&folder, state, slot, charged)
     }
 
@@ -129,22 +122,21 @@ impl Vfs {
         if role == Role::Symlink {
             return Err(no_symlink_entries(folder, to));
         }
-        let edit = |draft: &mut Draft| {
-            if role == Role::Scratch {
+        let edit = |draft: &mut Draft| match (role, &snapshot) {
+            (Role::Scratch, Some(snapshot)) => {
                 behind.iter().for_each(|entry| draft.remove(entry));
-                return snapshot
-                    .iter()
-                    .try_for_each(|snapshot| snapshot.apply(draft, to));
+                snapshot.apply(draft, to)
             }
-            snapshot
-                .iter()
-                .try_for_each(|snapshot| snapshot.apply(draft, from))?;
-            draft.rename(from, to)
+            (_, Some(unsaved)) => {
+                unsaved.apply(draft, from)?;
+                draft.rename(from, to)
+            }
+            (_, None) => draft.rename(from, to),
         };
         self.save(folder, edit, |state| {
-            snapshot
-                .iter()
-                .for_each(|snapshot| self.mark_saved(state, snapshot));
+            if let Some(snapshot) = &snapshot {
+                self.mark_saved(state, snapshot);
+            }
             state.end_backup(source);
             state.end_set_aside(from);
             state.end_set_aside(to);
@@ -183,15 +175,11 @@ impl Vfs {
             if role == Role::Entry {
                 state.set_aside(&name, Some(source));
             }
-            state.nodes.rename(
-                source,
-                to,
-                if role == Role::Symlink {
-                    role
-                } else {
-                    Role::Scratch
-                },
-            );
+            let role = match role {
+                Role::Symlink => role,
+                _ => Role::Scratch,
+            };
+            state.nodes.rename(source, to, role);
         })
     }
 

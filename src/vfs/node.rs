@@ -1,18 +1,10 @@
-//! The files of one folder, and the bytes of those that are open or live only in memory.
+//! The files of one folder.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::SystemTime;
 
 use super::attributes::Overrides;
-use crate::error::{Errno, Error, Result};
-
-const MAX_UNSAVED: usize = 512 << 20;
-/// Charged for each file in memory, so that empty ones are bounded too.
-const FILE_COST: usize = 512;
-
-/// Shared until written, so that a snapshot for a save costs nothing.
-pub type Bytes = Arc<Vec<u8>>;
+use super::buffer::{Buffer, Unsaved};
+use crate::error::{Errno, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
@@ -46,26 +38,6 @@ pub struct Node {
     pub creator: Option<u32>,
     /// Present while the file is open, and always for a scratch file.
     pub buffer: Option<Box<Buffer>>,
-}
-
-pub struct Buffer {
-    pub bytes: Bytes,
-    pub handles: u32,
-    pub writers: u32,
-    /// The longest that the value may become.
-    pub room: u64,
-    pub unsaved: Option<Unsaved>,
-    pub charge: Charge,
-}
-
-#[derive(Clone, Copy)]
-pub struct Unsaved {
-    /// Where the new bytes start, if all were appended. A save then adds them to the value on
-    /// disk, and so keeps what others have appended meanwhile.
-    pub appended_at: Option<usize>,
-    /// Whether `close` saves. Not after a mere O_TRUNC, for a shell closes a copy of the
-    /// descriptor before the first write.
-    pub is_due: bool,
 }
 
 impl Node {
@@ -115,75 +87,10 @@ impl Node {
 
     /// Lets go of the bytes unless they are in use or exist nowhere else.
     pub fn shed_buffer(&mut self) {
-        if !self.is_scratch()
-            && self
-                .buffer
-                .as_ref()
-                .is_some_and(|buffer| buffer.handles == 0)
-        {
+        let is_open = |buffer: &Buffer| buffer.handles > 0;
+        if !self.is_scratch() && !self.buffer.as_deref().is_some_and(is_open) {
             self.buffer = None;
         }
-    }
-}
-
-impl Buffer {
-    pub fn new(bytes: Bytes, budget: &Budget) -> Box<Self> {
-        let charge = Charge {
-            budget: budget.clone(),
-            held: 0,
-        };
-        Box::new(Self {
-            bytes,
-            handles: 0,
-            writers: 0,
-            room: 0,
-            unsaved: None,
-            charge,
-        })
-    }
-}
-
-/// How much unsaved data there is in the whole mount.
-#[derive(Clone, Default)]
-pub struct Budget(Arc<AtomicUsize>);
-
-/// One file's share of the budget.
-pub struct Charge {
-    budget: Budget,
-    held: usize,
-}
-
-impl Charge {
-    pub fn cover(&mut self, len: usize) -> Result<()> {
-        let wanted = len + FILE_COST;
-        let fits =
-            |total: usize| Some(total - self.held + wanted).filter(|&total| total <= MAX_UNSAVED);
-        if self
-            .budget
-            .0
-            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, fits)
-            .is_err()
-        {
-            let cause = format!(
-                "unsaved data and scratch files are at the limit of {} MiB",
-                MAX_UNSAVED >> 20
-            );
-            return Err(Error::new(Errno::NOSPC, cause));
-        }
-        self.held = wanted;
-        Ok(())
-    }
-
-    pub fn release(&mut self) {
-        self.budget
-            .0
-            .fetch_sub(std::mem::take(&mut self.held), Ordering::Relaxed);
-    }
-}
-
-impl Drop for Charge {
-    fn drop(&mut self) {
-        self.release();
     }
 }
 
@@ -233,13 +140,9 @@ impl Nodes {
         if let Some(other) = self.named(name) {
             self.retire(other, Role::Gone);
         }
-        if let Some(node) = self.remove(slot) {
-            self.insert(Node {
-                name: name.into(),
-                role,
-                ..node
-            })
-            .shed_buffer();
+        if let Some(mut node) = self.remove(slot) {
+            (node.name, node.role) = (name.into(), role);
+            self.insert(node).shed_buffer();
         }
     }
 

@@ -152,9 +152,10 @@ impl Vfs {
     /// Whether all that the kernel has been told of a node holds for this version too.
     fn still_shows(&self, node: &Node, opened: &Opened<'_>) -> bool {
         match node.fingerprint {
-            Some(seen) => {
-                matches!(opened.value(&node.name), Ok(Some(value)) if self.hasher.hash_one(&value) == seen)
-            }
+            Some(seen) => match opened.value(&node.name) {
+                Ok(Some(value)) => self.hasher.hash_one(&value) == seen,
+                _ => false,
+            },
             None => opened.value_len(&node.name).ok() == Some(Some(node.len)),
         }
     }

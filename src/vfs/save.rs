@@ -3,11 +3,12 @@
 
 use std::sync::Arc;
 
+use super::buffer::{Bytes, Unsaved};
 use super::folder::{Folder, State};
-use super::node::{Bytes, Node, Role, Unsaved};
+use super::node::{Node, Role};
 use super::{Caller, Ino, Intent, Stale, Vfs};
 use crate::error::Result;
-use crate::format::{Draft, environment};
+use crate::format::{Change, Draft, environment};
 
 /// A file's bytes at one moment, on their way into the package. Writers may go on meanwhile.
 pub struct Snapshot {
@@ -89,34 +90,22 @@ impl Vfs {
     pub fn close(&self, all_files_are_closed: bool) -> Result<()> {
         let folders = self.tree.read().folders();
         for folder in folders {
-            let unsaved = |state: &State| {
-                state
-                    .nodes
-                    .iter()
-                    .filter(|node| node.unsaved().is_some())
-                    .map(|node| node.slot)
-                    .collect()
-            };
+            // Waits for a save that is under way.
             drop(folder.saving.lock());
-            let slots: Vec<u32> = unsaved(&folder.state.lock());
-            for slot in slots {
-                if let Err(error) = self.save_if(&folder, slot, |_, unsaved| {
-                    all_files_are_closed && !unsaved.is_due
-                }) {
+            let unsaved = || -> Vec<(u32, Box<[u8]>)> {
+                let state = folder.state.lock();
+                let nodes = state.nodes.iter().filter(|node| node.unsaved().is_some());
+                nodes.map(|node| (node.slot, node.name.clone())).collect()
+            };
+            let is_time = |_: &Node, unsaved: Unsaved| all_files_are_closed && !unsaved.is_due;
+            for (slot, _) in unsaved() {
+                if let Err(error) = self.save_if(&folder, slot, is_time) {
                     log::error!("{error}");
                 }
             }
-            for node in folder
-                .state
-                .lock()
-                .nodes
-                .iter()
-                .filter(|node| node.unsaved().is_some())
-            {
-                log::warn!(
-                    "{}: not saved, for it is still open",
-                    folder.describe(&node.name)
-                );
+            for (_, name) in unsaved() {
+                let file = folder.describe(&name);
+                log::warn!("{file}: not saved, for it is still open");
             }
             self.report_scratch_files(&folder, "the mount has ended");
         }
@@ -124,17 +113,10 @@ impl Vfs {
     }
 
     pub(super) fn report_scratch_files(&self, folder: &Folder, reason: &str) {
-        for node in folder
-            .state
-            .lock()
-            .nodes
-            .iter()
-            .filter(|node| node.is_scratch())
-        {
-            log::warn!(
-                "{}: scratch file dropped, for {reason}",
-                folder.describe(&node.name)
-            );
+        let state = folder.state.lock();
+        for node in state.nodes.iter().filter(|node| node.is_scratch()) {
+            let file = folder.describe(&node.name);
+            log::warn!("{file}: scratch file dropped, for {reason}");
         }
     }
 
@@ -171,12 +153,8 @@ impl Vfs {
             },
         );
         saved.inspect_err(|error| {
-            self.retire_unasked(
-                folder,
-                &mut folder.state.lock(),
-                slot,
-                Role::Failed(error.errno()),
-            )
+            let state = &mut folder.state.lock();
+            self.retire_unasked(folder, state, slot, Role::Failed(error.errno()));
         })
     }
 
@@ -196,11 +174,8 @@ impl Vfs {
         } else {
             state.is_behind = true;
         }
-        if saved
-            .changes
-            .iter()
-            .any(|change| change.name == environment::STORED)
-        {
+        let is_environment = |change: &Change| change.name == environment::STORED;
+        if saved.changes.iter().any(is_environment) {
             (state.environment_mtime, state.is_behind) = (Some(saved.after.mtime()), true);
             state.show_deleted_view();
         }

@@ -30,11 +30,8 @@ pub struct Record {
 
 pub fn encode(time: SystemTime, package: &Path, changes: &[Change]) -> Vec<u8> {
     fn put(record: &mut Vec<u8>, value: Option<&[u8]>) {
-        record.extend(
-            value
-                .map_or(ABSENT, |value| value.len() as u32)
-                .to_be_bytes(),
-        );
+        let len = value.map_or(ABSENT, |value| value.len() as u32);
+        record.extend(len.to_be_bytes());
         record.extend(value.unwrap_or_default());
     }
     let mut record = vec![0; 8];
@@ -50,12 +47,9 @@ pub fn encode(time: SystemTime, package: &Path, changes: &[Change]) -> Vec<u8> {
         put(&mut record, change.old.as_deref());
         put(&mut record, change.new.as_deref());
     }
-    let (frame, body) = record.split_at_mut(8);
-    frame.copy_from_slice(
-        [body.len() as u32, crc32fast::hash(body)]
-            .map(u32::to_be_bytes)
-            .as_flattened(),
-    );
+    let body = &record[8..];
+    let frame = [body.len() as u32, crc32fast::hash(body)].map(u32::to_be_bytes);
+    record[..8].copy_from_slice(frame.as_flattened());
     record
 }
 
@@ -83,13 +77,9 @@ fn decode_body(mut body: Fields<'_>) -> Result<Record> {
     let package = OsStr::from_bytes(&take(&mut body)?.unwrap_or_default()).into();
     let mut changes = Vec::new();
     while !body.0.is_empty() {
-        let (name, position) = (
-            take(&mut body)?.unwrap_or_default(),
-            body.integer()? as usize,
-        );
         changes.push(Change {
-            name,
-            position,
+            name: take(&mut body)?.unwrap_or_default(),
+            position: body.integer()? as usize,
             old: take(&mut body)?,
             new: take(&mut body)?,
         });
@@ -106,7 +96,8 @@ mod tests {
     use super::*;
 
     /// Users have files of these bytes, so every later release must read them.
-    const VERSION_1: &[u8] = b"\0\0\0\x29\xd7\xd2\x06\xc5\0\0\0\0\0\0\0\x07\0\0\0\x07/a.xpak\0\0\0\x03USE\0\0\0\x02\0\0\0\x03ssl\xff\xff\xff\xff";
+    const VERSION_1: &[u8] = b"\0\0\0\x29\xd7\xd2\x06\xc5\0\0\0\0\0\0\0\x07\0\0\0\x07/a.xpak\
+        \0\0\0\x03USE\0\0\0\x02\0\0\0\x03ssl\xff\xff\xff\xff";
 
     fn sample() -> Record {
         let change = Change {

@@ -1,0 +1,112 @@
+//! A gpkg's outer tar: files with distinct names in one top folder.
+
+use std::collections::HashSet;
+
+use super::archive::{self, Member};
+use super::{Input, Piece};
+use crate::error::{Error, Result, ensure};
+
+pub const MARKER: &str = "gpkg-1";
+pub const MANIFEST: &str = "Manifest";
+
+/// Bounds the headers, and so the number of members. A package has four to six.
+const MAX_HEADERS: u64 = 256 << 10;
+
+pub struct Container {
+    top: Vec<u8>,
+    members: Vec<(String, Member)>,
+}
+
+impl Container {
+    /// `None` for a tar that is no gpkg: an xpak's payload may be a plain tar too.
+    pub fn parse(input: &dyn Input) -> Result<Option<Self>> {
+        let mut container = Self {
+            top: Vec::new(),
+            members: Vec::new(),
+        };
+        let walked = archive::walk(input, MAX_HEADERS, |member| container.add(member));
+        match walked {
+            Err(error) if !error.is_damage() => return Err(error),
+            _ if container.member(MARKER).is_err() => return Ok(None),
+            walked => walked?,
+        }
+        let end = container
+            .members
+            .last()
+            .map_or(0, |(_, member)| member.whole.end);
+        let is_whole =
+            end + archive::END_LEN <= input.size() && input.size().is_multiple_of(archive::BLOCK);
+        ensure!(is_whole, "the tar archive is truncated");
+        let names: HashSet<_> = container.members.iter().map(|(name, _)| name).collect();
+        ensure!(
+            names.len() == container.members.len(),
+            "two members of the gpkg have the same name"
+        );
+        Ok(Some(container))
+    }
+
+    fn add(&mut self, member: Member) -> Result<()> {
+        let parts: Vec<_> = member.path.splitn(3, |&byte| byte == b'/').collect();
+        let (&[top @ [_, ..], name], true) = (&*parts, member.is_file) else {
+            return Err(Error::damaged(
+                "a member of the gpkg is not a file in its top folder",
+            ));
+        };
+        if self.members.is_empty() {
+            self.top = top.to_vec();
+        }
+        ensure!(
+            top == self.top,
+            "the members of the gpkg do not share one top folder"
+        );
+        self.members
+            .push((String::from_utf8_lossy(name).into_owned(), member));
+        Ok(())
+    }
+
+    fn member(&self, name: &str) -> Result<&Member> {
+        let found = self.members.iter().find(|(known, _)| known == name);
+        found
+            .map(|(_, member)| member)
+            .ok_or_else(|| Error::damaged(format_args!("the gpkg has no {name}")))
+    }
+
+    /// The members that the Manifest must list.
+    pub fn listed(&self) -> impl Iterator<Item = &(String, Member)> {
+        self.members.iter().filter(|(name, _)| name != MANIFEST)
+    }
+
+    pub fn read(&self, input: &dyn Input, name: &str, limit: u64) -> Result<Vec<u8>> {
+        let member = self.member(name)?;
+        ensure!(
+            member.size() <= limit,
+            "{name} is over the limit of {} MiB",
+            limit >> 20
+        );
+        input.bytes(member.content.clone())
+    }
+
+    /// The archive with new content for the named members.
+    pub fn replacing(&self, replaced: &[(String, Vec<u8>)]) -> Vec<Piece> {
+        let (mut pieces, mut len) = (Vec::new(), 0);
+        for (name, member) in &self.members {
+            if let Some((_, content)) = replaced.iter().find(|(replaced, _)| replaced == name) {
+                let mut bytes = Vec::new();
+                archive::append(&mut bytes, &member.path, content);
+                len += bytes.size();
+                pieces.push(Piece::New(bytes));
+            } else {
+                len += member.whole.end - member.whole.start;
+                pieces.push(Piece::Kept(member.whole.clone()));
+            }
+        }
+        pieces.push(Piece::New(archive::ending(len)));
+        pieces
+    }
+
+    /// Roughly the memory that this takes.
+    pub fn weight(&self) -> usize {
+        let weight = |(_, member): &(String, Member)| 2 * member.path.len() + 128;
+        self.members.iter().map(weight).sum()
+    }
+}

@@ -142,8 +142,8 @@ impl Compression {
 fn decode_small_zstd(packed: &[u8]) -> Option<Vec<u8>> {
     let mut plain = Vec::with_capacity(120 << 10);
     zstd::zstd_safe::decompress(&mut plain, packed).ok()?;
-    plain.shrink_to_fit();
-    Some(plain)
+    // Shrinking in place would leave a hole that is just too small for the next buffer.
+    Some(plain.to_vec())
 }
 
 fn zstd_decoder(packed: &[u8]) -> io::Result<impl Read> {

@@ -68,6 +68,9 @@ struct State {
     is_failing: bool,
     run: u32,
     last_save: Option<Instant>,
+    /// A pause counts from here. Were it to count from the last finished save, each index write
+    /// would hold the next save up for long enough to call for another.
+    last_debt: Option<Instant>,
 }
 
 impl Backlog {
@@ -92,6 +95,7 @@ impl Backlog {
         if state.debts.is_empty() {
             self.has_debts.notify_one();
         }
+        state.last_debt = Some(Instant::now());
         let debts = state.debts.entry(index.to_owned()).or_default();
         let owed = debts.entry(package.to_owned()).or_default();
         owed.md5s.extend(debt.md5s);
@@ -109,7 +113,7 @@ impl Backlog {
             .wait_while(&mut state, |state| state.debts.is_empty());
         let deadline = Instant::now() + interval;
         loop {
-            let due = match state.last_save {
+            let due = match state.last_debt {
                 Some(last) if !state.is_failing => deadline.min(last + PAUSE),
                 _ => deadline,
             };
@@ -222,5 +226,19 @@ impl Store {
             Err(error) if error.is_damage() || is_gone() => Ok(None),
             stanza => stanza,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_save_that_was_held_up_is_not_taken_for_a_pause() {
+        let (backlog, now) = (Backlog::default(), Instant::now());
+        backlog.state.lock().last_save = Some(now - 2 * PAUSE);
+        backlog.owe("/".as_ref(), "/foo-1.xpak".as_ref(), Debt::default());
+        backlog.wait_until_due(MIN_INTERVAL);
+        assert!(now.elapsed() >= PAUSE);
     }
 }

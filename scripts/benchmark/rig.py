@@ -57,7 +57,7 @@ class Rig:
             yield seconds
             self.peak_mib = max(self.peak_mib, self.daemon_peak_mib())
         finally:
-            subprocess.run(["fusermount3", "-u", self.mountpoint], check=True)
+            subprocess.run(["fusermount3", "-uz", self.mountpoint], check=True)
             while self.daemon_peak_mib():
                 time.sleep(0.01)
 

@@ -7,7 +7,10 @@ use crate::support::*;
 fn a_clean_pkgdir_gives_no_output_but_progress_on_a_terminal() {
     for format in FORMATS {
         let host = Host::with(format, &numbered(20));
-        let outcome = host.run("xpakfs check binpkgs; xpakfs check binpkgs/app-misc/pkg1; xpakfs check binpkgs/app-misc/pkg2/*");
+        let outcome = host.run(
+            "xpakfs check binpkgs; xpakfs check binpkgs/app-misc/pkg1
+            xpakfs check binpkgs/app-misc/pkg2/*",
+        );
         assert_eq!(
             (outcome.status, outcome.stdout + &outcome.stderr),
             (0, String::new())
@@ -33,8 +36,12 @@ fn each_finding_is_one_line_with_its_remedy() {
     ));
     host.write_index(&paths);
     host.add(Format::Xpak, "unlisted", &sample("unlisted"));
-    host.sh("cd binpkgs; sed -i '/PATH.*stale/,/^$/s/^USE.*/USE: other/' Packages; cd app-misc; rm gone/*; truncate -s 99 torn/*; sed -i s/days/DAYS/ image/*
-        cp -p corrupt/* ~/old; sed -i s/days/DAYS/ corrupt/* edited/*; touch -r ~/old corrupt/*; touch -d @9 edited/*");
+    host.sh(
+        "cd binpkgs; sed -i '/PATH.*stale/,/^$/s/^USE.*/USE: other/' Packages
+        cd app-misc; rm gone/*; truncate -s 99 torn/*; sed -i s/days/DAYS/ image/*
+        cp -p corrupt/* ~/old; sed -i s/days/DAYS/ corrupt/* edited/*
+        touch -r ~/old corrupt/*; touch -d @9 edited/*",
+    );
     let before = host.sh("ls -lRa --full-time binpkgs");
 
     for flag in ["", "--fix"] {

@@ -110,7 +110,10 @@ fn the_daemon_logs_to_syslog_and_a_missing_device_is_explained() {
     let host = Host::new();
     host.put("bad.xpak", b"%s%n");
     let syslog = UnixDatagram::bind(host.root.join("syslog")).unwrap();
-    let output = host.sh_in_namespace("ln -s $PWD/syslog /dev/log; xpakfs binpkgs mnt; ! ls mnt/bad; umount mnt; rm /dev/fuse; ! xpakfs binpkgs mnt 2>&1");
+    let output = host.sh_in_namespace(
+        "ln -s $PWD/syslog /dev/log; xpakfs binpkgs mnt
+        ! ls mnt/bad; umount mnt; rm /dev/fuse; ! xpakfs binpkgs mnt 2>&1",
+    );
     assert_has(&output, "cannot open /dev/fuse");
     let mut line = [0; 1000];
     syslog
@@ -136,7 +139,8 @@ fn mount_8_and_fstab_work() {
         "mount --bind bin /usr/local/sbin
         mount -t fuse.xpakfs -o nohistory $PWD/binpkgs mnt; echo new >mnt/foo-1.0/USE; umount mnt
         echo $PWD/binpkgs $PWD/mnt fuse.xpakfs defaults,rw,noexec,nosuid,nodev,noauto,user,nofail,_netdev,x-systemd.automount,x-systemd.idle-timeout=60,layout=tree,nohistory 0 0 >fstab
-        mount -T fstab $PWD/mnt; cat mnt/app-misc/foo/foo-1.0-1/USE; findmnt -rno FSTYPE,VFS-OPTIONS mnt; umount mnt",
+        mount -T fstab $PWD/mnt; cat mnt/app-misc/foo/foo-1.0-1/USE
+        findmnt -rno FSTYPE,VFS-OPTIONS mnt; umount mnt",
     );
     assert_eq!(output, "new\nfuse.xpakfs rw,nosuid,nodev,noexec,noatime\n");
 }
@@ -158,7 +162,8 @@ fn install_puts_the_command_its_man_page_and_completions_under_a_prefix() {
         }
     }
     assert_has(&manual.stdout, "--dry-run");
-    let bash = ". bash-completion/completions/xpakfs; COMP_WORDS=(xpakfs -o noh); COMP_CWORD=2; _xpakfs xpakfs noh -o; echo $COMPREPLY";
+    let bash = ". bash-completion/completions/xpakfs; COMP_WORDS=(xpakfs -o noh)
+        COMP_CWORD=2; _xpakfs xpakfs noh -o; echo $COMPREPLY";
     assert_eq!(host.sh(&format!("{share} {bash}")), "nohistory\n");
     assert_has(&host.sh(&format!("{share} fish -Nc 'source fish/vendor_completions.d/xpakfs.fish; complete -C \"xpakfs undo --d\"'")), "--dry-run");
     host.sh(&format!("{share} zsh -n zsh/site-functions/_xpakfs"));

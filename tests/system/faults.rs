@@ -99,7 +99,10 @@ fn an_index_that_fell_behind_on_a_full_disk_catches_up() {
             .collect::<Vec<_>>(),
     );
     // Only the index is on the small disk.
-    host.sh("mount -t tmpfs -o size=256k none binpkgs; mkdir packages binpkgs/app-misc; mount --bind packages binpkgs/app-misc");
+    host.sh(
+        "mount -t tmpfs -o size=256k none binpkgs; mkdir packages binpkgs/app-misc
+        mount --bind packages binpkgs/app-misc",
+    );
     host.fill(Format::Xpak, &numbered(30));
     let mount = host.mount();
     let filler = File::create(host.source.join("filler")).unwrap();

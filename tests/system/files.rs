@@ -94,7 +94,10 @@ fn a_save_that_changes_nothing_leaves_the_file_untouched() {
             ))
         };
         let before = stat();
-        host.sh("cd mnt/foo-1.0; echo ssl >USE; sed -i s/x/x/ CFLAGS environment; touch SLOT; chmod 600 PF; echo x >.swp; sync USE");
+        host.sh(
+            "cd mnt/foo-1.0; echo ssl >USE; sed -i s/x/x/ CFLAGS environment; touch SLOT
+            chmod 600 PF; echo x >.swp; sync USE",
+        );
         mount.sync().unwrap();
         assert_eq!(stat(), before);
     });
@@ -109,7 +112,11 @@ fn a_package_keeps_its_attributes_and_its_other_links_keep_the_old_content() {
             ""
         };
         let attributes = format!("p=binpkgs/{path}; stat -c '%u %g %a' $p; getfattr -dm- $p");
-        host.sh(&format!("p=binpkgs/{path}; {owner} chmod 604 $p; setfattr -n user.note -v kept $p; touch -d @1000 $p; ln $p snapshot; setfacl -dm u:77:rw ${{p%/*}}"));
+        host.sh(&format!(
+            "p=binpkgs/{path}; {owner} chmod 604 $p
+            setfattr -n user.note -v kept $p; touch -d @1000 $p; ln $p snapshot
+            setfacl -dm u:77:rw ${{p%/*}}"
+        ));
         let (old_attributes, old_bytes) = (host.sh(&attributes), host.bytes(path));
         save(folder.join("USE"), "new").unwrap();
         assert_eq!(host.sh(&attributes), old_attributes);
@@ -134,7 +141,10 @@ fn an_entry_keeps_its_inode_and_mtime_while_neighbours_are_saved() {
 #[test]
 fn chmod_chown_and_utimes_hold_while_mounted() {
     on_foo(|host, _, folder, _| {
-        host.sh("cd mnt/foo-1.0; chmod 751 USE .; chown 5:6 USE .; touch -d @1000 USE .; echo a >CFLAGS");
+        host.sh(
+            "cd mnt/foo-1.0; chmod 751 USE .; chown 5:6 USE .; touch -d @1000 USE .
+            echo a >CFLAGS",
+        );
         assert_eq!(
             host.sh("stat --cached=never -c '%a %u %g %Y' mnt/foo-1.0/{USE,}"),
             "751 5 6 1000\n".repeat(2)
@@ -208,7 +218,9 @@ fn a_reader_keeps_the_entry_that_it_opened() {
 #[test]
 fn two_appenders_lose_nothing() {
     on_foo(|host, _, _, path| {
-        host.sh("cd mnt/foo-1.0; for w in a b; do for n in {1..30}; do echo $w$n >>NOTES; done & done; wait -n; wait -n");
+        host.sh("cd mnt/foo-1.0
+            for w in a b; do for n in {1..30}; do echo $w$n >>NOTES; done & done; wait -n
+            wait -n");
         let notes = host.entry(path, "NOTES");
         for writer in ["a", "b"] {
             let lines: Vec<_> = notes

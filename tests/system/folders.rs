@@ -13,7 +13,8 @@ fn mixed_host() -> Host {
     ] {
         host.put(path, &xpak(&entries(&[("WHERE", path)]), PAYLOAD));
     }
-    host.sh("cd binpkgs; touch app-misc/building-1.xpak README; ln -s acct-group/q-0.tbz2 link-1.tbz2; ln -s acct-user linked; mkfifo fifo-1.xpak");
+    host.sh("cd binpkgs; touch app-misc/building-1.xpak README
+        ln -s acct-group/q-0.tbz2 link-1.tbz2; ln -s acct-user linked; mkfifo fifo-1.xpak");
     host
 }
 

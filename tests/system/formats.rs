@@ -66,7 +66,10 @@ fn a_missing_compressor_is_named() {
 #[test]
 fn a_save_keeps_the_top_folder_the_order_and_unknown_members() {
     let host = Host::new();
-    host.sh("mkdir metadata; echo ssl >metadata/USE; ln -s USE metadata/link; echo x >stray; tar --format=pax -cf inner metadata stray");
+    host.sh(
+        "mkdir metadata; echo ssl >metadata/USE; ln -s USE metadata/link; echo x >stray
+        tar --format=pax -cf inner metadata stray",
+    );
     let inner = fs::read(host.root.join("inner")).unwrap();
     // Hashes in the other order, and a top folder too long for a plain tar header.
     let reordered = |line: String| {

@@ -15,7 +15,8 @@ fn log(host: &Host, arguments: &str) -> String {
 fn the_log_lists_saves_newest_first_however_source_is_spelled() {
     let host = Host::with(Format::Xpak, &["foo", "bar"]);
     let _mounts = ["one", "two"].map(|name| host.start("xpakfs -f binpkgs", name));
-    host.sh("echo a >one/foo-1.0/USE; echo b >two/bar-1.0/NOTES; mv one/foo-1.0/CFLAGS one/foo-1.0/CC; ln -s binpkgs link");
+    host.sh("echo a >one/foo-1.0/USE; echo b >two/bar-1.0/NOTES
+        mv one/foo-1.0/CFLAGS one/foo-1.0/CC; ln -s binpkgs link");
     let expected = "app-misc/foo/foo-1.0-1.xpak  removed CFLAGS, added CC
 app-misc/bar/bar-1.0-1.xpak  added NOTES
 app-misc/foo/foo-1.0-1.xpak  changed USE
@@ -44,7 +45,10 @@ fn patches_are_unified_diffs_with_no_raw_control_characters() {
     let host = Host::new();
     host.put("foo.xpak", &xpak(&sample("foo"), PAYLOAD));
     let _mount = host.mount();
-    host.sh(r"cd mnt/foo; printf 'ssl\n\033[2J\377' >USE; printf 'a\0b' >$'B\aIN'; sed -i s/hello/howdy/ environment; rm SLOT");
+    host.sh(
+        r"cd mnt/foo; printf 'ssl\n\033[2J\377' >USE; printf 'a\0b' >$'B\aIN'
+        sed -i s/hello/howdy/ environment; rm SLOT",
+    );
     assert_eq!(
         log(&host, "--patch binpkgs"),
         r#"foo.xpak  removed SLOT
@@ -229,7 +233,10 @@ fn history_is_bounded_and_holds_only_what_changed() {
 fn a_mount_says_when_it_starts_that_history_cannot_be_written() {
     let host = Host::with(Format::Xpak, &["foo"]);
     for dir in ["binpkgs/Packages/history", "mnt/history"] {
-        let outcome = host.run(&format!("xpakfs -o history={dir} binpkgs mnt; echo $RANDOM >mnt/foo-1.0/USE; fusermount3 -uz mnt"));
+        let outcome = host.run(&format!(
+            "xpakfs -o history={dir} binpkgs mnt
+            echo $RANDOM >mnt/foo-1.0/USE; fusermount3 -uz mnt"
+        ));
         assert_eq!(outcome.status, 0);
         assert_has(&outcome.stderr, "history cannot be written");
     }

@@ -7,7 +7,10 @@ fn emerge_installs_the_edits(format: Format) {
     host.portage("emerge -B foo bar");
     let mount = host.mount();
     assert_eq!(text(mount.join("foo-1.0/CFLAGS")), "-O2 -pipe\n");
-    host.sh("cd mnt/foo-1.0; sed -i s/O2/O3/ CFLAGS; echo 'ssl? ( app-misc/bar )' >RDEPEND; sed -i '/GREETING=/s/hello/howdy/' environment");
+    host.sh(
+        "cd mnt/foo-1.0; sed -i s/O2/O3/ CFLAGS; echo 'ssl? ( app-misc/bar )' >RDEPEND
+        sed -i '/GREETING=/s/hello/howdy/' environment",
+    );
 
     host.portage("emaint binhost --check; xpakfs check binpkgs; emerge -K foo");
     assert_eq!(host.installed("foo", "CFLAGS"), "-O3 -pipe\n");
@@ -34,7 +37,10 @@ fn a_stanza_is_what_portage_would_have_written() {
     let host = Host::with_portage(Format::Gpkg);
     host.portage("emerge -B foo");
     let _mount = host.mount();
-    host.sh("cd mnt/foo-1.0; echo 'a/b  c/d' >PDEPEND; echo 2 >SLOT; echo arm >CHOST; echo other >repository; rm LICENSE; : >IUSE; sync IUSE");
+    host.sh(
+        "cd mnt/foo-1.0; echo 'a/b  c/d' >PDEPEND; echo 2 >SLOT; echo arm >CHOST
+        echo other >repository; rm LICENSE; : >IUSE; sync IUSE",
+    );
     // emerge writes REPO_REVISIONS, and emaint does not.
     let stanzas = || host.sh("sed -e '1,/^$/d' -e /^REPO_REVISIONS/d binpkgs/Packages");
     let ours = stanzas();

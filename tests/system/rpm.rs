@@ -80,7 +80,8 @@ fn built_host() -> Host {
 #[test]
 fn tags_are_what_rpm_prints() {
     let host = built_host();
-    host.sh("mkdir -m 700 gnupg; gpg -q --batch --passphrase '' --quick-generate-key key@example.org rsa2048 sign never
+    host.sh("mkdir -m 700 gnupg
+        gpg -q --batch --passphrase '' --quick-generate-key key@example.org rsa2048 sign never
         cp binpkgs/hello-2.0-1.noarch.rpm binpkgs/signed.rpm
         rpmsign --addsign -D '_gpg_name key@example.org' -D \"__gpg $(command -v gpg)\" binpkgs/signed.rpm");
     let mount = host.mount();

@@ -74,7 +74,10 @@ fn with_a_key_a_save_and_its_undo_are_signed_again() {
         )),
         "Good signature from \"editor@",
     );
-    host.portage("xpakfs check binpkgs; FEATURES=binpkg-request-signature emerge -K foo; test ! -e prefix/var/db/pkg/*/*/NOTES");
+    host.portage(
+        "xpakfs check binpkgs; FEATURES=binpkg-request-signature emerge -K foo
+        test ! -e prefix/var/db/pkg/*/*/NOTES",
+    );
     assert_eq!(
         (host.installed("foo", "CFLAGS"), image(&host)),
         ("-O3 -pipe\n".to_owned(), old_image)

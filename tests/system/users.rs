@@ -15,8 +15,11 @@ fn other_users_read_only_what_they_could_in_source() {
             Format::Xpak,
             &["open", "private", "hidden", "group", "granted", "denied"],
         );
-        host.sh("cd binpkgs/app-misc; chmod 600 private/* granted/*; chmod 700 hidden; chgrp 4242 group/*; chmod 640 group/*
-            setfacl -m u:65534:r granted/*; setfacl -m u:65534:- denied/*");
+        host.sh(
+            "cd binpkgs/app-misc; chmod 600 private/* granted/*; chmod 700 hidden
+            chgrp 4242 group/*; chmod 640 group/*
+            setfacl -m u:65534:r granted/*; setfacl -m u:65534:- denied/*",
+        );
         let _mount = host.mount_with(&format!("-o {options}"));
         // Root fills the kernel's caches first, and opens up what chmod can.
         host.run("cat mnt/*/USE; ls -R mnt; chmod 777 mnt/* mnt/*/USE");
@@ -94,7 +97,10 @@ fn a_forged_marker_does_not_get_the_index_rewritten() {
     let host = Host::with(Format::Xpak, &["foo"]);
     let index = host.index();
     host.add(Format::Xpak, "foo", &with(sample("foo"), "USE", "forged"));
-    host.sh("cd binpkgs/app-misc/foo; marker=.$(ls).xpakfs1-$(md5sum <* | cut -c-32); touch $marker; chown 65534:65534 $marker");
+    host.sh(
+        "cd binpkgs/app-misc/foo; marker=.$(ls).xpakfs1-$(md5sum <* | cut -c-32)
+        touch $marker; chown 65534:65534 $marker",
+    );
     assert_has(&host.mount().finish(), "cannot clear");
     assert_eq!(host.index(), index);
 }
@@ -106,7 +112,8 @@ fn an_ordinary_user_mounts_through_fusermount3() {
     }
     let host = Host::with(Format::Gpkg, &["foo", "bar"]);
     let output = host.sh_in_namespace(&format!(
-        "cp --remove-destination '{XPAKFS}' bin; chown -R 65534:65534 .; chown 0 binpkgs/app-misc/bar/*; chmod 666 binpkgs/app-misc/bar/*
+        "cp --remove-destination '{XPAKFS}' bin; chown -R 65534:65534 .
+        chown 0 binpkgs/app-misc/bar/*; chmod 666 binpkgs/app-misc/bar/*
         {NOBODY} bash -ec '
             xpakfs -o log=log binpkgs mnt
             sed -i s/ssl/new/ mnt/foo-1.0/USE

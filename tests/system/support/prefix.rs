@@ -6,7 +6,10 @@ impl Host {
     pub fn with_portage(format: Format) -> Self {
         let host = Self::new();
         let format = format!("{format:?}").to_lowercase();
-        host.sh(&format!("'{PROJECT}/scripts/portage-prefix' .; echo BINPKG_FORMAT={format} >>prefix/etc/portage/make.conf"));
+        host.sh(&format!(
+            "'{PROJECT}/scripts/portage-prefix' .
+            echo BINPKG_FORMAT={format} >>prefix/etc/portage/make.conf"
+        ));
         host
     }
 

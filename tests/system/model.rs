@@ -30,12 +30,12 @@ impl Model {
 
     fn write(&mut self, name: &str, value: Vec<u8>) {
         self.set_aside.remove(name);
-        if SCRATCH.contains(&name) {
+        let files = if SCRATCH.contains(&name) {
             &mut self.scratch
         } else {
             &mut self.package
-        }
-        .insert(name.to_owned(), value);
+        };
+        files.insert(name.to_owned(), value);
     }
 
     fn remove(&mut self, name: &str) {
@@ -128,7 +128,11 @@ fn step(
             if kind == 7 {
                 host.put(&format.path("foo"), &package)
             } else {
-                fs::write(host.source.join(format.path("foo")), package).unwrap()
+                // In place, but never empty, which would take the folder away for a moment.
+                let path = host.source.join(format.path("foo"));
+                let mut file = File::options().write(true).open(path).unwrap();
+                file.write_all(&package).unwrap();
+                file.set_len(package.len() as u64).unwrap();
             }
             let sizes = || {
                 all.iter().map(|name| {

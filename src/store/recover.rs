@@ -30,7 +30,7 @@ impl Store {
         let own_name = leftover.kind.name_beside(name);
         match &leftover.kind {
             Kind::Lock => Lock::try_acquire(&dir, name).map(drop),
-            Kind::Staged => match Lock::try_acquire(&dir, lock_name(name))? {
+            Kind::Staged(_) => match Lock::try_acquire(&dir, lock_name(name))? {
                 Some(_lock) => dir.remove(&own_name),
                 None => Ok(()),
             },

@@ -1,6 +1,7 @@
 //! Walking SOURCE. Nothing is opened but directories, and no symlink is followed.
 
 use std::ffi::OsStr;
+use std::fs;
 use std::mem::{self, MaybeUninit};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -11,7 +12,7 @@ use rustix::fs::{FileType, RawDir};
 use super::dir::Dir;
 use super::file::Stamp;
 use super::index;
-use super::leftover::{Kind, Leftover};
+use super::leftover::Leftover;
 use crate::error::{At, Errno, Error, Result};
 use crate::format::name::has_package_extension;
 use crate::parallel;
@@ -151,9 +152,7 @@ impl Source {
             FileType::RegularFile => {
                 let is_ours = |leftover: &Leftover| {
                     let target = leftover.target.file_name().unwrap_or_default();
-                    self.wants(target.as_bytes())
-                        || target == index::PLAIN
-                        || target == index::GZIPPED
+                    self.wants(target.as_bytes()) || leftover.is_beside_index()
                 };
                 let leftover = Leftover::recognise(dir.path(), name.as_bytes()).filter(is_ours);
                 walk.lock().scan.leftovers.extend(leftover);
@@ -165,18 +164,14 @@ impl Source {
     /// The index of a part of a PKGDIR lies outside it.
     fn add_index_leftovers_above(&self, scan: &mut Scan) {
         for dir in self.dir().ancestors().skip(1).take(2) {
-            for (name, kind) in [
-                (index::PLAIN, Kind::Staged),
-                (index::GZIPPED, Kind::Staged),
-                (index::PLAIN, Kind::Lock),
-            ] {
-                let leftover = Leftover {
-                    target: dir.join(name),
-                    kind,
-                };
-                if Stamp::of(&leftover.path()).is_ok() {
-                    scan.leftovers.push(leftover);
-                }
+            if Stamp::of(&dir.join(index::PLAIN)).is_ok()
+                && let Ok(children) = fs::read_dir(dir)
+            {
+                let leftovers = children
+                    .flatten()
+                    .filter_map(|child| Leftover::recognise(dir, child.file_name().as_bytes()));
+                scan.leftovers
+                    .extend(leftovers.filter(Leftover::is_beside_index));
             }
         }
     }

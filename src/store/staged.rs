@@ -28,18 +28,15 @@ pub struct Staged<'a> {
 }
 
 impl<'a> Staged<'a> {
-    /// The lock makes the temporary name ours, so anything found there is a dead process's.
+    /// The lock is what tells recovery that the file is not a dead process's.
     pub fn create(lock: &'a Lock<'_>, target: &'a OsStr) -> Result<Self> {
-        let (dir, name) = (lock.dir(), Kind::Staged.name_beside(target));
-        let file = match dir.create(&name) {
-            Err(Errno::EXIST) => dir.remove(&name).map(|()| dir.create(&name))?,
-            created => created,
-        };
+        let (dir, name) = (lock.dir(), Kind::new_staged().name_beside(target));
+        let file = dir.create(&name).at(&dir.join(&name))?;
         Ok(Self {
             dir,
             target,
-            file: file.at(&dir.join(&name))?,
             name,
+            file,
         })
     }
 

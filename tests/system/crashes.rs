@@ -81,9 +81,9 @@ fn everything_is_synced_before_it_is_renamed_and_before_the_save_returns() {
     mount.finish();
 
     let steps = [
-        ("write package", &["write(", ".xpak.xpakfs-new>"][..]),
+        ("write package", &["write(", ".xpak.xpakfs-new-"][..]),
         ("write package", &["copy_file_range("]),
-        ("sync package", &["fsync(", ".xpak.xpakfs-new>"]),
+        ("sync package", &["fsync(", ".xpak.xpakfs-new-"]),
         ("write index", &["write(", "/.Packages."]),
         ("sync index", &["fsync(", "/.Packages."]),
         ("mark", &["O_CREAT", "xpakfs1-"]),

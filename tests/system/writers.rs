@@ -76,3 +76,22 @@ fn a_package_whose_stanza_portage_is_about_to_write_gets_it_updated() {
     });
     host.assert_indexed(&[path]);
 }
+
+#[test]
+fn writers_whose_locks_fail_never_put_a_half_written_file_in_place() {
+    let (host, path) = (Host::with(Format::Xpak, &["foo"]), Format::Xpak.path("foo"));
+    let (_mount, lock) = (host.mount(), host.lock("Packages"));
+    // This one dies halfway through its file.
+    let doomed = "strace -f -qq -o trace -e trace=copy_file_range \
+        -e inject=copy_file_range:signal=KILL xpakfs -f binpkgs";
+    let mut second = host.start(doomed, "second");
+    thread::scope(|scope| {
+        scope.spawn(|| host.sh("sed -i s/ssl/new/ mnt/foo-1.0/USE"));
+        eventually("the staged file", || host.is_staged(&path));
+        host.sh("rm binpkgs/app-misc/foo/.*lockfile");
+        host.fails("sed -i s/O2/O3/ second/foo-1.0/CFLAGS");
+        second.wait();
+        drop(lock);
+    });
+    assert_eq!(host.entries(&path), with(sample("foo"), "USE", "new\n"));
+}

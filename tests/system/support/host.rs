@@ -181,7 +181,7 @@ impl Host {
     pub fn is_staged(&self, path: &str) -> bool {
         names(self.source.join(path).parent().unwrap())
             .iter()
-            .any(|name| name.ends_with(".xpakfs-new"))
+            .any(|name| name.contains(".xpakfs-new-"))
     }
 
     /// A command that runs in this host's directory, with `xpakfs` on its path.

@@ -17,7 +17,7 @@ const RECORD: u64 = 20 * BLOCK;
 
 pub struct Member {
     pub path: Vec<u8>,
-    pub is_file: bool,
+    pub kind: EntryType,
     /// The member with its headers and padding.
     pub whole: Range<u64>,
     pub content: Range<u64>,
@@ -58,7 +58,7 @@ pub fn walk(
         let path = entry.path_bytes().into_owned();
         visit(Member {
             path,
-            is_file: kind.is_file(),
+            kind,
             whole: start..end,
             content,
         })?;

@@ -30,12 +30,8 @@ impl Container {
             _ if container.member(MARKER).is_err() => return Ok(None),
             walked => walked?,
         }
-        let end = container
-            .members
-            .last()
-            .map_or(0, |(_, member)| member.whole.end);
-        let is_whole =
-            end + archive::END_LEN <= input.size() && input.size().is_multiple_of(archive::BLOCK);
+        let is_whole = container.end() + archive::END_LEN <= input.size()
+            && input.size().is_multiple_of(archive::BLOCK);
         ensure!(is_whole, "the tar archive is truncated");
         let names: HashSet<_> = container.members.iter().map(|(name, _)| name).collect();
         ensure!(
@@ -45,9 +41,14 @@ impl Container {
         Ok(Some(container))
     }
 
-    fn add(&mut self, member: Member) -> Result<()> {
+    fn add(&mut self, mut member: Member) -> Result<()> {
+        // A global header is no member. It travels with the one that follows it.
+        if member.kind.is_pax_global_extensions() {
+            return Ok(());
+        }
+        member.whole.start = self.end();
         let parts: Vec<_> = member.path.splitn(3, |&byte| byte == b'/').collect();
-        let (&[top @ [_, ..], name], true) = (&*parts, member.is_file) else {
+        let (&[top @ [_, ..], name], true) = (&*parts, member.kind.is_file()) else {
             return Err(Error::damaged(
                 "a member of the gpkg is not a file in its top folder",
             ));
@@ -62,6 +63,12 @@ impl Container {
         self.members
             .push((String::from_utf8_lossy(name).into_owned(), member));
         Ok(())
+    }
+
+    fn end(&self) -> u64 {
+        self.members
+            .last()
+            .map_or(0, |(_, member)| member.whole.end)
     }
 
     fn member(&self, name: &str) -> Result<&Member> {

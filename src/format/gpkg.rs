@@ -75,7 +75,7 @@ pub fn parse(input: &dyn Input, head: &[u8]) -> Result<Option<Package>> {
     let (mut entries, mut entry_members, mut other_members) = (Vec::new(), Vec::new(), Vec::new());
     archive::walk(&metadata, u64::MAX, |member| {
         let name = member.path.strip_prefix(ENTRY_PREFIX);
-        match name.filter(|_| member.is_file) {
+        match name.filter(|_| member.kind.is_file()) {
             Some(name) => {
                 entries.push(Entry {
                     name: name.into(),

@@ -17,6 +17,9 @@ const TAG_LEN: usize = 16;
 const MARKER: &str = ".xpakfs1-";
 const MD5_LEN: usize = 32;
 
+/// The longest NAME that leaves room for all of these.
+pub const MAX_NAME: usize = 255 - 1 - MARKER.len() - MD5_LEN;
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Kind {
     /// `.NAME.portage_lockfile`: Portage's lock on the file.
@@ -34,9 +37,6 @@ impl Kind {
     pub fn new_staged() -> Self {
         Self::Staged(format!("{:0TAG_LEN$x}", RandomState::new().hash_one(())))
     }
-
-    /// The longest NAME that leaves room for all of these.
-    pub const MAX_NAME: usize = 255 - 1 - MARKER.len() - MD5_LEN;
 
     pub fn name_beside(&self, name: &OsStr) -> OsString {
         let (suffix, tag) = match self {

@@ -2,11 +2,12 @@
 
 use std::path::Path;
 
-use rustix::fs::{self, AtFlags};
+use rustix::fs::{self, AtFlags, StatxAttributes, StatxFlags};
 use rustix::process::{getegid, geteuid, getgroups};
 
 use super::access::{Access, Caller};
 use super::file::Stamp;
+use super::leftover::MAX_NAME;
 use super::{Opened, Store, index};
 use crate::error::{At, Errno, Error, Result};
 use crate::format::{Package, Protection};
@@ -18,6 +19,7 @@ impl Store {
         if let Some(protection) = self.protection(&opened.package) {
             return Err(protection).at(path);
         }
+        check_name(path)?;
         check_replaceable(path, caller)?;
         check_owner_can_stay(path, &stamp).at(path)?;
         if let Some(index) = self.indexes.find(path)? {
@@ -53,6 +55,14 @@ pub fn check_index(dir: &Path, caller: Option<&Caller>) -> Result<()> {
     Ok(())
 }
 
+fn check_name(package: &Path) -> Result<()> {
+    if package.file_name().unwrap_or_default().len() > MAX_NAME {
+        let cause = format!("a save needs a file name of at most {MAX_NAME} bytes");
+        return Err(Error::new(Errno::NAMETOOLONG, cause)).at(package);
+    }
+    Ok(())
+}
+
 /// Whether they may write a file and rename another over it.
 fn check_replaceable(file: &Path, caller: Option<&Caller>) -> Result<()> {
     let dir = file.parent().unwrap_or(file);
@@ -61,6 +71,10 @@ fn check_replaceable(file: &Path, caller: Option<&Caller>) -> Result<()> {
         (dir, Access::WRITE_OK),
     ] {
         fs::accessat(fs::CWD, path, wanted, AtFlags::EACCESS).at(path)?;
+        let found = fs::statx(fs::CWD, path, AtFlags::empty(), StatxFlags::empty());
+        if found.is_ok_and(|found| found.stx_attributes.contains(StatxAttributes::APPEND)) {
+            return Err(Error::new(Errno::PERM, "is append-only; see chattr(1)")).at(path);
+        }
         if let Some(caller) = caller {
             caller.check(path, wanted).map_err(|error| {
                 error.about(format_args!("{} for user {}", path.display(), caller.uid))

@@ -190,3 +190,32 @@ fn an_index_that_cannot_be_updated_refuses_the_edit_early() {
         assert_has(&mount.log(), "Packages");
     }
 }
+
+#[test]
+fn a_name_too_long_to_save_under_is_refused_at_open() {
+    for (len, is_saved) in [(213, true), (214, false)] {
+        let name = "x".repeat(len - "-1.0-1.xpak".len());
+        let host = Host::with(Format::Xpak, &[&name]);
+        let mount = host.mount();
+        match File::create(mount.join(format!("{name}-1.0/USE"))) {
+            Ok(file) => assert!(is_saved && file.sync_all().is_ok()),
+            refused => assert!(!is_saved && errno(refused) == libc::ENAMETOOLONG),
+        }
+    }
+}
+
+#[test]
+fn an_append_only_file_or_directory_is_refused_at_open() {
+    if !has_root() {
+        return;
+    }
+    let host = Host::new();
+    host.sh("mount -t tmpfs none binpkgs");
+    host.fill(Format::Xpak, &["foo"]);
+    let mount = host.mount();
+    for path in ["app-misc/foo/*", "app-misc/foo", "Packages.gz"] {
+        host.sh(&format!("chattr +a binpkgs/{path}"));
+        assert_eq!(errno(File::create(mount.join("foo-1.0/USE"))), libc::EPERM);
+        host.sh(&format!("chattr -a binpkgs/{path}"));
+    }
+}

@@ -201,3 +201,22 @@ fn large_packages_get_the_right_digests_save_after_save() {
         }
     }
 }
+
+#[test]
+fn a_global_pax_header_is_read_past_and_kept() {
+    let (host, path) = (Host::new(), Format::Gpkg.path("foo"));
+    let comment = b"15 comment=abc\n";
+    let mut header = tar::Header::new_ustar();
+    header.set_entry_type(tar::EntryType::XGlobalHeader);
+    header.set_size(comment.len() as u64);
+    header.set_cksum();
+    let mut global = [header.as_bytes(), &comment[..]].concat();
+    global.resize(1024, 0);
+    let plain = Format::Gpkg.build(&sample("foo"), PAYLOAD);
+    host.put(&path, &[&*global, &plain].concat());
+
+    let _mount = host.mount();
+    host.sh("sed -i s/ssl/new/ mnt/foo-1.0/USE");
+    let (entries, _) = unpack(host.bytes(&path).strip_prefix(&*global).unwrap());
+    assert_eq!(entries, with(sample("foo"), "USE", "new\n"));
+}

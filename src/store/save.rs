@@ -3,6 +3,7 @@
 //! Everything that needs disk space is written and synced before the package is replaced, so a
 //! save that fails has changed nothing.
 
+use std::cell::Cell;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -10,6 +11,7 @@ use std::time::Instant;
 
 use super::dir::Dir;
 use super::file::Stamp;
+use super::history::History;
 use super::lock::Lock;
 use super::staged::Staged;
 use super::stanza::Stanza;
@@ -64,15 +66,21 @@ impl Store {
                 Some(lock) => lock,
                 None => lock.insert(Lock::acquire(&dir, name)?),
             };
-            let (after, paused) = self
-                .replace(lock, name, opened, &draft, started, &pause)
-                .map_err(|error| blame(error, &dir, name, &before))?;
+            let recorded = Cell::new(None);
+            let before_swap = || {
+                let record = |history: &History| history.record(path, &saved.changes);
+                recorded.set(self.history.as_ref().map(record));
+                pause()
+            };
+            let replaced = self.replace(lock, name, opened, &draft, started, before_swap);
+            if let (Err(_), Some(history), Some(time)) = (&replaced, &self.history, recorded.get())
+            {
+                history.retract(path, time);
+            }
+            let (after, paused) = replaced.map_err(|error| blame(error, &dir, name, &before))?;
             saved.after = after;
 
             self.backlog.count_save(started);
-            if let Some(history) = &self.history {
-                history.record(path, &saved.changes);
-            }
             log_save(path, &old_faults, &lint::faults(&draft, name.as_bytes()));
             Ok((saved, paused))
         })

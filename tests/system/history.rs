@@ -244,3 +244,18 @@ fn a_mount_says_when_it_starts_that_history_cannot_be_written() {
     save(mount.join("foo-1.0/USE"), "new").unwrap();
     assert!(!host.root.join(HISTORY).exists());
 }
+
+#[test]
+fn a_save_that_a_crash_interrupted_can_be_undone() {
+    let host = crate::crashes::interrupted_host();
+    host.sh("xpakfs undo --last 1 binpkgs");
+    assert_eq!(host.entries(&Format::Xpak.path("foo")), sample("foo"));
+}
+
+#[test]
+fn a_save_that_failed_at_the_last_step_is_not_listed() {
+    let host = Host::with(Format::Xpak, &["foo"]);
+    let mount = host.mount_under_strace("-e trace=renameat2 -e inject=renameat2:error=EIO");
+    assert_eq!(errno(save(mount.join("foo-1.0/USE"), "new")), libc::EIO);
+    assert_eq!(host.sh("xpakfs log binpkgs"), "");
+}

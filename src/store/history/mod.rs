@@ -6,6 +6,8 @@
 
 mod record;
 
+use std::cmp::Reverse;
+use std::collections::HashSet;
 use std::env;
 use std::fs::{self, DirBuilder, File};
 use std::io::{ErrorKind, Write};
@@ -67,15 +69,28 @@ impl History {
         })
     }
 
-    /// The save has happened by now, so a failure here is only logged.
-    pub(super) fn record(&self, package: &Path, changes: &[Change]) {
+    /// Records a save that is about to happen, and returns the time by which to `retract` it.
+    ///
+    /// A crash may thus leave the record of a save that never landed, which `undo` finds already
+    /// undone. A save with no record would instead stand in the way of undoing all before it.
+    pub(super) fn record(&self, package: &Path, changes: &[Change]) -> SystemTime {
         let mut writer = self.writer.lock();
         writer.last_time = SystemTime::now().max(writer.last_time + Duration::from_nanos(1));
-        let record = record::encode(writer.last_time, package, changes);
-        let appended = self.append(writer.file.take(), &record);
+        let time = writer.last_time;
+        self.write(&mut writer, time, package, changes);
+        time
+    }
+
+    pub(super) fn retract(&self, package: &Path, time: SystemTime) {
+        self.write(&mut self.writer.lock(), time, package, &[]);
+    }
+
+    /// A failure is only logged, since it is no reason to refuse a save.
+    fn write(&self, writer: &mut Writer, time: SystemTime, package: &Path, changes: &[Change]) {
+        let appended = self.append(writer.file.take(), &record::encode(time, package, changes));
         if let (Err(error), false) = (&appended, writer.is_failing) {
             log::warn!(
-                "{}: saved, but it cannot be undone, for history cannot be written: {error}",
+                "{}: this save cannot be undone, for history cannot be written: {error}",
                 package.display()
             );
         }
@@ -139,7 +154,10 @@ pub fn read(dir: &Path, source: &Path) -> Result<Vec<Record>> {
             ),
         }
     }
-    records.sort_by_key(|record| std::cmp::Reverse(record.time));
+    let retractions = records.extract_if(.., |record| record.changes.is_empty());
+    let retracted: HashSet<_> = retractions.map(|record| record.time).collect();
+    records.retain(|record| !retracted.contains(&record.time));
+    records.sort_by_key(|record| Reverse(record.time));
     Ok(records)
 }
 
@@ -163,6 +181,6 @@ fn files_newest_first(dir: &Path) -> Result<Vec<(PathBuf, fs::Metadata)>> {
     files.retain(|(path, metadata)| {
         metadata.is_file() && path.extension().is_some_and(|found| found == EXTENSION)
     });
-    files.sort_by_key(|(_, metadata)| std::cmp::Reverse((metadata.mtime(), metadata.mtime_nsec())));
+    files.sort_by_key(|(_, metadata)| Reverse((metadata.mtime(), metadata.mtime_nsec())));
     Ok(files)
 }

@@ -8,6 +8,8 @@
 //! bytes  = length byte*
 //! value  = bytes | 0xffffffff (absent)
 //! ```
+//!
+//! A record with no changes retracts the one of the same time: that save failed.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;

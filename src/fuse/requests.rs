@@ -250,6 +250,7 @@ impl Filesystem for Requests {
     ) {
         let is_exclusive = flags & libc::O_EXCL != 0;
         let creation = Creation {
+            truncates: flags & libc::O_TRUNC != 0,
             is_exclusive,
             is_like_mkstemp: is_exclusive
                 && flags & libc::O_ACCMODE == libc::O_RDWR

@@ -24,6 +24,8 @@ pub enum Intent {
     Write,
     /// Write, starting from nothing.
     Replace,
+    /// Write a new file. What is appended goes after whatever another mount has made meanwhile.
+    Create,
 }
 
 impl Vfs {
@@ -58,9 +60,6 @@ impl Vfs {
             _ => self.value(&folder, state, slot, WORTH_CACHING),
         };
         let bytes = bytes.inspect_err(|error| state.note_retry(caller.pid, error))?;
-        if intent != Intent::Read && state.nodes.get(slot)?.role == Role::Outdated {
-            self.reinstate(&folder, state, slot)?;
-        }
         let node = state.nodes.get(slot)?;
         let is_first = !mem::replace(&mut node.was_opened, true) && node.buffer.is_none();
         if is_first && intent == Intent::Read && (1..=SHORT).contains(&node.len) {
@@ -78,22 +77,24 @@ impl Vfs {
         intent: Intent,
         package: Option<&Package>,
     ) -> Result<()> {
+        let is_fresh = matches!(intent, Intent::Replace | Intent::Create);
+        let is_entry = node.is_entry();
         let buffer = node
             .buffer
             .get_or_insert_with(|| Buffer::new(bytes, &self.budget));
         let mut prepare = || {
             if let Some(package) = package {
-                buffer.room = if node.role == Role::Entry {
+                buffer.room = if is_entry {
                     package.room_for(&node.name)?
                 } else {
                     MAX_METADATA
                 };
             }
-            if intent == Intent::Replace {
+            if is_fresh {
                 buffer.charge.cover(0)?;
                 buffer.bytes = Bytes::default();
                 buffer.unsaved = Some(Unsaved {
-                    appended_at: None,
+                    appended_at: (intent == Intent::Create).then_some(0),
                     is_due: false,
                 });
             }
@@ -105,7 +106,7 @@ impl Vfs {
             node.shed_buffer();
             error.about(folder.describe(&node.name))
         })?;
-        if intent == Intent::Replace {
+        if is_fresh {
             node.touch(0);
         }
         Ok(())

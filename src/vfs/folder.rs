@@ -50,8 +50,21 @@ pub struct State {
 /// backup and is about to write it again.
 pub struct SetAside {
     pub name: Box<[u8]>,
-    /// The slot of the backup. The view has none when it is merely deleted.
-    pub scratch: Option<u32>,
+    /// The view has none when it is merely deleted.
+    pub backup: Option<Backup>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Backup {
+    pub slot: u32,
+    /// Of the value that stays in the package.
+    pub fingerprint: Option<u64>,
+}
+
+impl SetAside {
+    fn is_behind(&self, scratch: u32) -> bool {
+        self.backup.is_some_and(|backup| backup.slot == scratch)
+    }
 }
 
 impl Folder {
@@ -124,11 +137,11 @@ impl State {
         self.set_aside.iter().any(|aside| *aside.name == *name)
     }
 
-    pub fn set_aside(&mut self, name: &[u8], scratch: Option<u32>) {
+    pub fn set_aside(&mut self, name: &[u8], backup: Option<Backup>) {
         self.end_set_aside(name);
         self.set_aside.push(SetAside {
             name: name.into(),
-            scratch,
+            backup,
         });
     }
 
@@ -142,7 +155,7 @@ impl State {
         let aside = self
             .set_aside
             .iter()
-            .find(|aside| aside.scratch == Some(scratch))?;
+            .find(|aside| aside.is_behind(scratch))?;
         self.nodes
             .named(&aside.name)
             .is_none()
@@ -150,11 +163,10 @@ impl State {
     }
 
     pub fn end_backup(&mut self, scratch: u32) {
-        self.set_aside
-            .retain(|aside| aside.scratch != Some(scratch));
+        self.set_aside.retain(|aside| !aside.is_behind(scratch));
     }
 
     pub fn show_deleted_view(&mut self) {
-        self.set_aside.retain(|aside| aside.scratch.is_some());
+        self.set_aside.retain(|aside| aside.backup.is_some());
     }
 }

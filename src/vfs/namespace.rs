@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use super::buffer::{Buffer, Bytes};
-use super::folder::{Folder, State};
+use super::folder::{Backup, Folder, State};
 use super::node::Role;
 use super::save::Snapshot;
 use super::scratch::{Creation, is_scratch};
@@ -36,8 +36,13 @@ impl Vfs {
             .claim(&folder, state, name, role, if_taken)
             .inspect_err(|error| state.note_retry(caller.pid, error))?;
         state.nodes.get(slot)?.creator = caller.is_foreign().then_some(caller.uid);
-        let (node, empty) = (state.nodes.get(slot)?, Bytes::default());
-        let attached = self.attach(&folder, node, empty, Intent::Replace, Some(&package));
+        let intent = if creation.truncates || state.is_set_aside(name) {
+            Intent::Replace
+        } else {
+            Intent::Create
+        };
+        let node = state.nodes.get(slot)?;
+        let attached = self.attach(&folder, node, Bytes::default(), intent, Some(&package));
         self.finish_creation(&folder, state, slot, attached)
     }
 
@@ -173,7 +178,11 @@ impl Vfs {
             }
             let (name, role) = (node.name.clone(), node.role);
             if role == Role::Entry {
-                state.set_aside(&name, Some(source));
+                let backup = Backup {
+                    slot: source,
+                    fingerprint: node.fingerprint,
+                };
+                state.set_aside(&name, Some(backup));
             }
             let role = match role {
                 Role::Symlink => role,

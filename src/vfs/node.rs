@@ -14,7 +14,8 @@ pub enum Role {
     Symlink,
     /// It has lost its name. Whoever has it open still sees its bytes.
     Gone,
-    /// Gone because another program changed the entry.
+    /// Gone because another program changed the entry. What is still written to it is saved
+    /// under its old name, as if by another mount.
     Outdated,
     /// Gone because its change could not be stored. Its writers get this error from now on, so
     /// that no later `close` stores a part of what they wrote.
@@ -61,6 +62,11 @@ impl Node {
         matches!(self.role, Role::Entry | Role::Scratch | Role::Symlink)
     }
 
+    /// Whether what is written to it belongs in the package.
+    pub fn is_entry(&self) -> bool {
+        matches!(self.role, Role::Entry | Role::Outdated)
+    }
+
     pub fn is_scratch(&self) -> bool {
         matches!(self.role, Role::Scratch | Role::Symlink)
     }
@@ -71,10 +77,7 @@ impl Node {
 
     /// What the package has yet to be told.
     pub fn unsaved(&self) -> Option<Unsaved> {
-        self.buffer
-            .as_ref()?
-            .unsaved
-            .filter(|_| self.role == Role::Entry)
+        self.buffer.as_ref()?.unsaved.filter(|_| self.is_entry())
     }
 
     pub fn ensure_not_failed(&self) -> Result<()> {

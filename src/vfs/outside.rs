@@ -12,7 +12,7 @@ use std::time::Duration;
 use super::folder::{Folder, State};
 use super::node::{Node, Role};
 use super::{Stale, Vfs};
-use crate::error::{Errno, Result};
+use crate::error::Result;
 use crate::store::{Opened, Scan, Stamp};
 
 /// How long a removed package has in which to come back to its folder.
@@ -69,7 +69,7 @@ impl Vfs {
         if stamp == Some(state.stamp) && !state.is_behind {
             return;
         }
-        if state.nodes.iter().any(|node| node.role == Role::Entry) {
+        if !state.set_aside.is_empty() || state.nodes.iter().any(|node| node.role == Role::Entry) {
             // A failure retires the nodes, and comes up again at the next lookup.
             self.open_package(folder, state).ok();
         } else {
@@ -125,6 +125,17 @@ impl Vfs {
         }
         state.is_behind = false;
 
+        // An entry that was written again elsewhere no longer goes with its backup.
+        if let Some(opened) = opened {
+            state.set_aside.retain(|aside| {
+                aside.backup.is_none_or(|backup| {
+                    backup
+                        .fingerprint
+                        .is_some_and(|seen| self.holds(opened, &aside.name, seen))
+                })
+            });
+        }
+
         let entries = state.nodes.iter().filter(|node| node.role == Role::Entry);
         let entries: Vec<_> = entries
             .map(|node| (node.slot, state.initial_mtime(&node.name)))
@@ -133,16 +144,14 @@ impl Vfs {
             let Ok(node) = state.nodes.get(slot) else {
                 continue;
             };
-            if node.unsaved().is_none()
-                && opened.is_some_and(|opened| self.still_shows(node, opened))
-            {
+            if node.unsaved().is_some() {
+                // Its save will go on top of the new package.
+                state.is_behind = true;
+            } else if opened.is_some_and(|opened| self.still_shows(node, opened)) {
                 if node.fingerprint.is_none() {
                     node.mtime = initial_mtime;
                 }
                 self.announce(Stale::Attributes(folder.ino_of(slot)));
-            } else if node.writers() > 0 {
-                // Its writer's save will go on top of the new package.
-                state.is_behind = true;
             } else {
                 self.retire_unasked(folder, state, slot, Role::Outdated);
             }
@@ -152,27 +161,13 @@ impl Vfs {
     /// Whether all that the kernel has been told of a node holds for this version too.
     fn still_shows(&self, node: &Node, opened: &Opened<'_>) -> bool {
         match node.fingerprint {
-            Some(seen) => match opened.value(&node.name) {
-                Ok(Some(value)) => self.hasher.hash_one(&value) == seen,
-                _ => false,
-            },
+            Some(seen) => self.holds(opened, &node.name, seen),
             None => opened.value_len(&node.name).ok() == Some(Some(node.len)),
         }
     }
 
-    /// Gives an outdated node its name back for a writer, whose save will go on top of the
-    /// package that outdated it.
-    pub(super) fn reinstate(&self, folder: &Folder, state: &mut State, slot: u32) -> Result<()> {
-        let name = state.nodes.get(slot)?.name.clone();
-        if let Some(successor) = state.nodes.named(&name) {
-            if state.nodes.get(successor)?.writers() > 0 {
-                return Err(Errno::STALE.into());
-            }
-            self.retire_unasked(folder, state, successor, Role::Outdated);
-        }
-        state.nodes.rename(slot, &name, Role::Entry);
-        state.is_behind = true;
-        Ok(())
+    fn holds(&self, opened: &Opened<'_>, name: &[u8], fingerprint: u64) -> bool {
+        matches!(opened.value(name), Ok(Some(value)) if self.hasher.hash_one(&value) == fingerprint)
     }
 
     /// Takes a node's name away when the kernel has no other way to know of it.

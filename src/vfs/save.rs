@@ -194,6 +194,8 @@ impl Vfs {
             return;
         };
         self.fingerprint(node, &snapshot.bytes);
+        // The node that has its name now is outdated in turn.
+        state.is_behind |= node.role == Role::Outdated;
         let Some(buffer) = &mut node.buffer else {
             return;
         };

@@ -7,6 +7,7 @@ const VIM_PROBE: &[u8] = b"4913";
 /// How a file is being made.
 #[derive(Clone, Copy, Default)]
 pub struct Creation {
+    pub truncates: bool,
     pub is_exclusive: bool,
     /// Exclusive, read-write and private, as `mkstemp` does it.
     pub is_like_mkstemp: bool,
@@ -39,6 +40,7 @@ mod tests {
     use super::*;
 
     const MKSTEMP: Creation = Creation {
+        truncates: false,
         is_exclusive: true,
         is_like_mkstemp: true,
     };

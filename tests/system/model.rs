@@ -119,11 +119,14 @@ fn step(
         }
         (7 | 8, _) => {
             let entry = random.choice(ENTRIES).unwrap().to_owned();
-            if random.bool() {
-                model.package.insert(entry, bytes)
+            let before = if random.bool() {
+                model.package.insert(entry.clone(), bytes)
             } else {
                 model.package.remove(&entry)
             };
+            if before.as_ref() != model.package.get(&entry) {
+                model.set_aside.remove(&entry);
+            }
             let package = format.build(&model.package.clone().into_iter().collect(), PAYLOAD);
             if kind == 7 {
                 host.put(&format.path("foo"), &package)

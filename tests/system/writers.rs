@@ -95,3 +95,31 @@ fn writers_whose_locks_fail_never_put_a_half_written_file_in_place() {
     });
     assert_eq!(host.entries(&path), with(sample("foo"), "USE", "new\n"));
 }
+
+/// Runs a script in which `$a` and `$b` are `foo` in two mounts, and returns its output.
+fn on_two_mounts(script: &str) -> String {
+    let host = Host::with(Format::Xpak, &["foo"]);
+    let _mounts = ["one", "two"].map(|name| host.start("xpakfs -f binpkgs", name));
+    host.sh(&format!("a=one/foo-1.0 b=two/foo-1.0; {script}"))
+}
+
+#[test]
+fn two_mounts_that_create_one_entry_by_appending_lose_nothing() {
+    let script = "exec 3>>$a/NOTES 4>>$a/EMPTY; echo b | tee -a $b/NOTES $b/EMPTY >/dev/null
+        echo a >&3; sync $a/EMPTY; exec 3>&- 4>&-; cat $b/NOTES $a/NOTES $b/EMPTY $a/EMPTY";
+    assert_eq!(on_two_mounts(script), "b\na\nb\na\nb\nb\n");
+}
+
+#[test]
+fn an_idle_writer_does_not_hide_an_outside_change_and_can_still_write() {
+    let script = "exec 3>>$a/USE; echo gtk >$b/USE; cat $a/USE
+        sed -i s/k/K/ $a/USE; echo more >&3; cat $a/USE $b/USE";
+    assert_eq!(on_two_mounts(script), "gtk\ngtK\nmore\ngtK\nmore\n");
+}
+
+#[test]
+fn a_backup_neither_hides_nor_takes_with_it_a_value_written_elsewhere() {
+    let script = "mv $a/USE{,.orig}; mv $a/SLOT{,.orig}; echo gtk >$b/USE
+        rm $a/*.orig; cat $a/USE $b/USE; cat $b/SLOT || echo gone";
+    assert_eq!(on_two_mounts(script), "gtk\ngtk\ngone\n");
+}

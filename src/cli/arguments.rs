@@ -1,25 +1,34 @@
 //! The definitions from which the parser, `--help`, the man page and the completions are made.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use clap::{ArgAction, ArgGroup, Args, Parser, Subcommand, ValueEnum, ValueHint};
+use clap::error::{ContextKind, ErrorKind};
+use clap::{ArgAction, ArgGroup, Args, CommandFactory, Parser, Subcommand, ValueEnum, ValueHint};
 
 use super::options::{OptionParser, Setting, manual};
 
-pub const EXAMPLES: [(&str, &str); 6] = [
+pub const EXAMPLES: [(&str, &str); 8] = [
     (
         "xpakfs /var/cache/binpkgs /mnt/x",
         "Mount, and leave a daemon",
     ),
-    ("grep -lw ssl /mnt/x/*/USE", "Find packages by USE flag"),
+    (
+        "grep -l libfoo /mnt/x/*/RDEPEND",
+        "Find what depends on libfoo",
+    ),
     (
         "sed -i s,libfoo,libbar, /mnt/x/*/RDEPEND",
-        "Fix a dependency everywhere",
+        "Fix that dependency everywhere",
     ),
+    ("sync /mnt/x", "Wait for the index after a mass edit"),
     (
         "xpakfs undo --since 10m /var/cache/binpkgs",
         "Take that back",
+    ),
+    (
+        "vim /mnt/x/foo-1.0/environment",
+        "Edit environment.bz2 as text (not listed)",
     ),
     (
         "xpakfs check /var/cache/binpkgs",
@@ -49,6 +58,28 @@ pub struct Arguments {
     pub command: Option<Command>,
     #[command(flatten)]
     pub mount: Mount,
+}
+
+impl Arguments {
+    /// Parses this process's arguments, or exits with a message.
+    pub fn read() -> Self {
+        let refuse = |message: String| Self::command().error(ErrorKind::UnknownArgument, message);
+        let arguments = Self::try_parse().unwrap_or_else(|error| {
+            // clap takes any third path for a misplaced command.
+            match error.get(ContextKind::InvalidSubcommand) {
+                Some(extra) => refuse(format!("unexpected argument '{extra}'")).exit(),
+                None => error.exit(),
+            }
+        });
+        // Else `xpakfs -v log binpkgs` would mount `log` over the packages.
+        if let Some(name) = arguments.mount.source.as_deref().and_then(Path::to_str)
+            && Command::has_subcommand(name)
+        {
+            let message = format!("options go after '{name}'; for a SOURCE, write ./{name}");
+            refuse(message).exit();
+        }
+        arguments
+    }
 }
 
 #[derive(Args)]

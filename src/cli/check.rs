@@ -6,18 +6,18 @@ use std::process::ExitCode;
 use indicatif::ProgressBar;
 
 use super::output::{self, BOLD, CYAN};
-use super::{arguments, status};
+use super::{arguments, mounts, status};
 use crate::error::{Errno, Error, Result};
-use crate::store::check::check;
-use crate::store::{Source, Store};
+use crate::store::Store;
+use crate::store::check::{check, scan_when_settled};
 use crate::text::Printable;
 
 pub fn run(arguments: &arguments::Check) -> Result<ExitCode> {
-    let (source, store) = (Source::new(&arguments.source)?, Store::new(None, None));
+    let (source, store) = (mounts::source(&arguments.source)?, Store::new(None, None));
     if arguments.fix {
         store.recover(&source.scan().leftovers);
     }
-    let scan = source.scan();
+    let scan = scan_when_settled(&source);
     let progress = ProgressBar::new(scan.packages.len() as u64);
     let findings = check(&store, &source, &scan, || progress.inc(1));
     progress.finish_and_clear();

@@ -6,13 +6,13 @@ use std::time::Duration;
 
 use super::options::Options;
 use super::output::{self, BOLD};
-use super::{arguments, patch};
+use super::{arguments, mounts, patch};
 use crate::error::Result;
 use crate::store::Source;
 use crate::store::history::{self, Record};
 
 pub fn run(arguments: &arguments::Log) -> Result<ExitCode> {
-    let source = Source::new(&arguments.source)?;
+    let source = mounts::source(&arguments.source)?;
     let mut out = output::stdout();
     for save in saves(&Options::new(&arguments.options), &source, arguments.since)? {
         let time = humantime::format_rfc3339_seconds(save.time);

@@ -28,9 +28,13 @@ pub fn start(verbosity: u8, file: Option<&Path>, is_daemon: bool) -> Result<()> 
     };
     let mut filter = env_logger::Builder::new();
     filter.filter_level(ours);
-    // fuser warns of every call that a filesystem leaves out.
+    // fuser warns of every call that a filesystem leaves out, and of each reply that an unmount
+    // has made needless.
     if std::env::var_os("RUST_LOG").is_none() {
         filter.filter_module("fuser", fusers);
+        if verbosity < 2 {
+            filter.filter_module("fuser::reply", LevelFilter::Off);
+        }
     }
     let filter = filter.parse_default_env().build();
     let open = |path| {

@@ -2,34 +2,35 @@
 
 mod arguments;
 mod check;
+mod completions;
 mod daemon;
-mod generate;
 mod history;
 mod logging;
+mod man;
 mod mount;
+mod mounts;
 mod options;
 mod output;
 mod patch;
 mod undo;
 
+use std::io::{self, Write};
 use std::process::ExitCode;
 
-use clap::Parser;
-
-use self::arguments::{Arguments, Command};
-use crate::error::Errno;
+use self::arguments::{Arguments, Command, Generated};
+use crate::error::{Errno, Result};
 use crate::text::Printable;
 
 /// Runs the `xpakfs` command with this process's arguments.
 pub fn run() -> ExitCode {
-    let arguments = Arguments::parse();
+    let arguments = Arguments::read();
     let outcome = match &arguments.command {
         None => mount::run(&arguments.mount),
         Some(command) => logging::start(0, None, false).and_then(|()| match command {
             Command::Check(check) => check::run(check),
             Command::Log(log) => history::run(log),
             Command::Undo(undo) => undo::run(undo),
-            Command::Generate { what } => generate::run(*what),
+            Command::Generate { what } => generate(*what),
         }),
     };
     match outcome {
@@ -40,6 +41,18 @@ pub fn run() -> ExitCode {
             ExitCode::FAILURE
         }
     }
+}
+
+fn generate(what: Generated) -> Result<ExitCode> {
+    let mut text = Vec::new();
+    match what {
+        Generated::Man => man::write(&mut text)?,
+        Generated::Bash => text = completions::bash().into(),
+        Generated::Zsh => text = completions::zsh().into(),
+        Generated::Fish => text = completions::fish().into(),
+    }
+    io::stdout().write_all(&text)?;
+    Ok(ExitCode::SUCCESS)
 }
 
 fn status(is_success: bool) -> ExitCode {

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::daemon::{self, Side, Signals};
 use super::options::Options;
-use super::{arguments, logging};
+use super::{arguments, logging, mounts};
 use crate::error::{At, Errno, Error, Result};
 use crate::fuse::Mount;
 use crate::store::history::History;
@@ -25,8 +25,9 @@ pub fn run(arguments: &arguments::Mount) -> Result<ExitCode> {
     let (Some(source), Some(mountpoint)) = (&arguments.source, &arguments.mountpoint) else {
         return Err(Errno::INVAL.into());
     };
-    let source = Source::new(source)?;
-    let mountpoint = check_mountpoint(mountpoint, &source)?;
+    let source = mounts::source(source)?;
+    let mountpoint =
+        check_mountpoint(mountpoint, &source).map_err(|error| error.about("bad MOUNTPOINT"))?;
     check_fuse_device()?;
     let is_daemon = !arguments.foreground;
     logging::start(arguments.verbose, options.log.as_deref(), is_daemon)?;
@@ -44,6 +45,14 @@ pub fn run(arguments: &arguments::Mount) -> Result<ExitCode> {
     let store = Arc::new(Store::new(options.gpg()?, history));
     let mut watcher = Watcher::new(source.clone(), options.poll);
     let scan = watcher.scan_all();
+    let hides_files = || {
+        mountpoint
+            .read_dir()
+            .is_ok_and(|mut all| all.next().is_some())
+    };
+    if scan.packages.is_empty() && hides_files() {
+        log::warn!("SOURCE has no packages and MOUNTPOINT is not empty; are they swapped?");
+    }
     if !options.fuse.is_read_only {
         store.recover(&scan.leftovers);
     }
@@ -125,14 +134,14 @@ fn check_mountpoint(given: &Path, source: &Source) -> Result<PathBuf> {
     }
     let mountpoint = given.canonicalize().at(given)?;
     if !mountpoint.is_dir() {
-        return refusal(Errno::NOTDIR, "the mount point is not a directory");
+        return refusal(Errno::NOTDIR, "not a directory");
+    }
+    if let Some(source) = mounts::source_behind(&mountpoint) {
+        return refusal(Errno::BUSY, &format!("{source} is already mounted there"));
     }
     // The daemon would wait for itself.
     if mountpoint.starts_with(source.path()) || source.path().starts_with(&mountpoint) {
-        return refusal(
-            Errno::INVAL,
-            "the mount point may not be SOURCE, inside it or above it",
-        );
+        return refusal(Errno::INVAL, "it may not be SOURCE, inside it or above it");
     }
     Ok(mountpoint)
 }

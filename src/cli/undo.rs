@@ -6,15 +6,15 @@ use std::sync::Arc;
 
 use super::options::Options;
 use super::output::{self, BOLD, complain};
-use super::{arguments, history, status};
+use super::{arguments, history, mounts, status};
 use crate::error::Result;
+use crate::store::Store;
 use crate::store::history::History;
 use crate::store::undo::{Undone, by_package};
-use crate::store::{Source, Store};
 use crate::text::Printable;
 
 pub fn run(arguments: &arguments::Undo) -> Result<ExitCode> {
-    let source = Source::new(&arguments.source)?;
+    let source = mounts::source(&arguments.source)?;
     let options = Options::new(&arguments.options);
     let mut saves = history::saves(&options, &source, arguments.since)?;
     saves.truncate(arguments.last.unwrap_or(usize::MAX));
@@ -28,14 +28,20 @@ pub fn run(arguments: &arguments::Undo) -> Result<ExitCode> {
     let store = Arc::new(Store::new(options.gpg()?, history));
     store.share_index_writes();
 
-    let mut is_complete = true;
+    let (mut is_complete, mut is_needless) = (true, true);
     for (path, saves) in by_package(&saves) {
         let (verb, undone) = if arguments.dry_run {
             ("would restore", store.plan_undo(path, &saves))
         } else {
             ("restored", store.undo(path, &saves))
         };
+        is_needless &= undone
+            .as_ref()
+            .is_ok_and(|undone| undone.changes.is_empty());
         is_complete &= report(verb, &output::package(&source, path), undone);
+    }
+    if is_complete && is_needless {
+        complain("nothing to undo: every value is already as it was before those saves");
     }
     store.close()?;
     Ok(status(is_complete))

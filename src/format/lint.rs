@@ -1,7 +1,7 @@
 //! What Portage would reject in a package's entries.
 
-use super::Draft;
 use super::name::FileName;
+use super::{Draft, environment};
 
 const REQUIRED: [&str; 3] = ["CATEGORY", "PF", "SLOT"];
 
@@ -34,6 +34,17 @@ pub fn faults(draft: &Draft, file_name: &[u8]) -> Vec<String> {
         }
     }
     faults
+}
+
+/// The faults, and what stops only an install. Packages made for other purposes do without a
+/// saved environment, so that is worth a word only when an edit takes it away.
+pub fn warnings(draft: &Draft, file_name: &[u8]) -> Vec<String> {
+    let mut warnings = faults(draft, file_name);
+    let stored = draft.get(environment::STORED).unwrap_or_default();
+    if !stored.starts_with(b"BZh") {
+        warnings.push("environment.bz2 is missing or not bzip2".to_owned());
+    }
+    warnings
 }
 
 /// Parentheses that group stand alone; those in an atom, as in `a/b[ssl(+)]`, pair up within it.

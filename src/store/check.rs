@@ -6,6 +6,8 @@ use std::fmt::Display;
 use std::io::{self, Seek};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::thread;
+use std::time::{Duration, Instant};
 
 use flate2::read::MultiGzDecoder;
 use md5::{Digest, Md5};
@@ -27,6 +29,7 @@ const REINDEX_IF_MEANT: &str =
     "if it was changed on purpose run emaint binhost --fix, else rebuild it";
 const FIX: &str = "run xpakfs check --fix";
 const EDIT: &str = "correct it through a mount, or rebuild it";
+const EDIT_OR_REINDEX: &str = "correct CATEGORY and PF, or else run emaint binhost --fix";
 const LOOK: &str = "check its permissions and its disk";
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -46,6 +49,21 @@ struct Checker<'a> {
     /// By directory.
     indexes: HashMap<&'a Path, Index>,
     findings: Mutex<BTreeSet<Finding>>,
+}
+
+/// A mount that has just finished a run of saves, or has just been unmounted, is about to write
+/// their stanzas. Fresh markers therefore get a moment in which to go.
+pub fn scan_when_settled(source: &Source) -> Scan {
+    const PATIENCE: Duration = Duration::from_secs(2);
+    let is_fresh = |leftover: &Leftover| {
+        matches!(leftover.kind, Kind::Marker(_))
+            && Stamp::of(&leftover.path()).is_ok_and(|marker| marker.age() < PATIENCE)
+    };
+    let (scan, started) = (source.scan(), Instant::now());
+    while scan.leftovers.iter().any(is_fresh) && started.elapsed() < PATIENCE {
+        thread::sleep(PATIENCE / 100);
+    }
+    scan
 }
 
 /// Returns the findings in order of path. `progress` is called for each package, on any thread.
@@ -191,6 +209,13 @@ impl Checker<'_> {
             .filter(|(key, value)| !is_excused(key, value, stanza, draft))
             .map(|&(key, _)| key)
             .collect();
+
+        let (category, pf) = (draft.text("CATEGORY"), draft.text("PF"));
+        let cpv = format!("{category}/{pf}");
+        if !category.is_empty() && !pf.is_empty() && stanza.get("CPV") != Some(cpv.as_bytes()) {
+            let problem = format!("is {cpv}, but its stanza has another CPV");
+            self.report(opened.path, problem, EDIT_OR_REINDEX);
+        }
 
         let is_stale = |key| stale.contains(&key) && stanza.get(key).is_some();
         let (problem, remedy) = match (is_stale("MD5") || is_stale("SHA1"), is_stale("MTIME")) {

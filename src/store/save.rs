@@ -50,7 +50,7 @@ impl Store {
             let opened = self.open(path)?;
             let before = opened.stamp();
             let mut draft = opened.draft()?;
-            let old_faults = lint::faults(&draft, name.as_bytes());
+            let old_faults = lint::warnings(&draft, name.as_bytes());
             edit(&mut draft).at(path)?;
             let mut saved = Saved {
                 before,
@@ -81,7 +81,7 @@ impl Store {
             saved.after = after;
 
             self.backlog.count_save(started);
-            log_save(path, &old_faults, &lint::faults(&draft, name.as_bytes()));
+            log_save(path, &old_faults, &lint::warnings(&draft, name.as_bytes()));
             Ok((saved, paused))
         })
     }

@@ -90,3 +90,26 @@ fn fix_finishes_an_interrupted_save() {
     );
     host.assert_indexed(&[Format::Xpak.path("foo")]);
 }
+
+#[test]
+fn a_stanza_under_another_name_is_a_finding() {
+    let host = Host::with(Format::Xpak, &["foo"]);
+    host.sh("cd binpkgs; rm Packages.gz; sed -i '/^CPV/s/foo/bar/' Packages");
+    assert_has(
+        &host.run("xpakfs check binpkgs").stdout,
+        "is app-misc/foo-1.0, but its stanza has another CPV",
+    );
+}
+
+#[test]
+fn a_fresh_marker_gets_time_to_go_before_it_is_a_finding() {
+    let host = interrupted_host();
+    let leftovers = host.leftovers();
+    let marker = leftovers
+        .lines()
+        .find(|name| name.contains("xpakfs1-"))
+        .unwrap();
+    host.fails("xpakfs check binpkgs");
+    let made = fs::metadata(host.root.join(marker)).unwrap().modified();
+    assert!(made.unwrap().elapsed().unwrap().as_secs() >= 2);
+}

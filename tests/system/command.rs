@@ -16,14 +16,16 @@ fn mistakes_get_a_message_and_a_status_before_any_daemon_starts() {
         ("-o poll=-1 binpkgs mnt", 2, "write poll=SECONDS"),
         ("-o ro=1 binpkgs mnt", 2, "write ro"),
         ("-o sign binpkgs mnt", 2, "write sign=KEY"),
+        ("-v log binpkgs", 2, "options go after 'log'"),
+        ("mount binpkgs mnt", 2, "unexpected argument 'mnt'"),
         ("undo binpkgs", 2, "--last"),
         ("undo --last 1 --since 1m binpkgs", 2, "cannot be used with"),
         ("log --since soon binpkgs", 2, "--since"),
         ("log -o ro binpkgs", 2, "unknown option 'ro'"),
         ("check missing", 1, "missing: No such file"),
-        ("missing mnt", 1, "missing: No such file"),
+        ("missing mnt", 1, "SOURCE: missing: No such file"),
         ("/dev/null mnt", 1, "not a directory or a package file"),
-        ("binpkgs missing", 1, "missing: No such file"),
+        ("binpkgs missing", 1, "MOUNTPOINT: missing: No such file"),
         ("binpkgs binpkgs/Packages", 1, "not a directory"),
         ("binpkgs binpkgs", 1, "may not be SOURCE"),
         ("binpkgs binpkgs/app-misc", 1, "may not be SOURCE"),
@@ -38,6 +40,29 @@ fn mistakes_get_a_message_and_a_status_before_any_daemon_starts() {
         assert_eq!(outcome.status, status, "{arguments}");
         assert_has(&outcome.stderr, message);
     }
+}
+
+#[test]
+fn a_mount_is_taken_neither_for_a_source_nor_for_a_free_mount_point() {
+    let host = Host::with(Format::Xpak, &["foo"]);
+    let _mount = host.mount();
+    for arguments in [
+        "check mnt",
+        "log mnt/foo-1.0",
+        "undo --last 1 mnt",
+        "binpkgs mnt",
+    ] {
+        assert_has(
+            &host.fails(&format!("xpakfs {arguments}")),
+            host.source.to_str().unwrap(),
+        );
+    }
+}
+
+#[test]
+fn swapped_arguments_get_a_warning() {
+    let host = Host::with(Format::Xpak, &["foo"]);
+    assert_has(&host.start("xpakfs -f mnt", "binpkgs").finish(), "swapped");
 }
 
 #[test]
@@ -157,14 +182,43 @@ fn install_puts_the_command_its_man_page_and_completions_under_a_prefix() {
     ));
     assert_eq!(manual.stderr, "");
     for text in [&manual.stdout, &host.sh("stage/usr/bin/xpakfs --help")] {
-        for option in "layout=flat|tree log=FILE sign=KEY poll=SECONDS history=DIR nohistory allow_other allow_root auto_unmount undo /mnt/x".split(' ') {
+        let options = "layout=flat|tree log=FILE sign=KEY poll=SECONDS history=DIR nohistory \
+            allow_other allow_root auto_unmount undo /mnt/x";
+        for option in options.split(' ') {
             assert_has(text, option);
         }
     }
-    assert_has(&manual.stdout, "--dry-run");
+    assert_has(&manual.stdout, "-n, --dry-run");
     let bash = ". bash-completion/completions/xpakfs; COMP_WORDS=(xpakfs -o noh)
         COMP_CWORD=2; _xpakfs xpakfs noh -o; echo $COMPREPLY";
     assert_eq!(host.sh(&format!("{share} {bash}")), "nohistory\n");
-    assert_has(&host.sh(&format!("{share} fish -Nc 'source fish/vendor_completions.d/xpakfs.fish; complete -C \"xpakfs undo --d\"'")), "--dry-run");
-    host.sh(&format!("{share} zsh -n zsh/site-functions/_xpakfs"));
+
+    fs::write(host.root.join("complete.zsh"), COMPLETE_IN_ZSH).unwrap();
+    for (typed, completed) in [
+        ("ch", "check"),
+        ("check --f", "--fix"),
+        ("undo --d", "--dry-run"),
+        ("-o noh", "nohistory"),
+        ("generate ba", "bash"),
+        ("-f fi", "fish/"),
+    ] {
+        let fish = format!("source fish/*/xpakfs.fish; complete -C \"xpakfs {typed}\"");
+        assert_has(&host.sh(&format!("{share} fish -Nc '{fish}'")), completed);
+        let zsh = format!("{share} timeout 60 zsh -f ~/complete.zsh 'xpakfs {typed}'");
+        assert_has(&host.sh(&zsh), completed);
+    }
 }
+
+/// Types its argument and a tab into an interactive zsh, and prints the line that results.
+const COMPLETE_IN_ZSH: &str = r#"
+zmodload zsh/zpty
+zpty shell zsh -fi
+zpty -w shell 'fpath=($PWD/zsh/site-functions $fpath); autoload compinit; compinit -uD'
+zpty -w shell 'show() { print -r -- $BUFFER >~/line; print DONE$((1)) }; zle -N show'
+zpty -w shell 'bindkey -e; bindkey ^B show; PS1=READY$((1))'
+zpty -r shell screen '*READY1*'
+zpty -wn shell $1$'\t\C-b'
+zpty -r shell screen '*DONE1*'
+zpty -d shell
+cat ~/line
+"#;

@@ -282,12 +282,13 @@ fn a_real_entry_called_environment_wins() {
 #[test]
 fn what_portage_would_reject_is_stored_with_a_warning() {
     on_foo(|host, mount, _, path| {
-        host.sh("cd mnt/foo-1.0; echo '|| ( a/b' >RDEPEND; echo bar-2 >PF; rm SLOT");
+        host.sh("cd mnt/foo-1.0; echo '|| ( a/b' >RDEPEND; echo bar-2 >PF; rm SLOT *.bz2");
         assert_eq!(host.entry(path, "RDEPEND"), "|| ( a/b\n");
         for warning in [
             "RDEPEND has unbalanced parentheses",
             "PF is unlike the file name",
             "SLOT is missing",
+            "environment.bz2 is missing",
         ] {
             assert_eq!(mount.log().matches(warning).count(), 1, "{}", mount.log());
         }

@@ -259,3 +259,14 @@ fn a_save_that_failed_at_the_last_step_is_not_listed() {
     assert_eq!(errno(save(mount.join("foo-1.0/USE"), "new")), libc::EIO);
     assert_eq!(host.sh("xpakfs log binpkgs"), "");
 }
+
+#[test]
+fn saves_that_cancel_out_leave_nothing_to_undo() {
+    let host = Host::with(Format::Xpak, &["foo"]);
+    let _mount = host.mount();
+    host.sh("echo new >mnt/foo-1.0/USE; xpakfs undo --last 1 binpkgs");
+    assert_has(
+        &host.sh("xpakfs undo --last 2 binpkgs 2>&1"),
+        "already as it was",
+    );
+}

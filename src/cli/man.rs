@@ -1,17 +1,14 @@
-//! `xpakfs generate`: the man page and the completions, from the parser's own definitions.
+//! The man page, from the parser's own definitions.
 
-use std::io::{self, Write};
-use std::process::ExitCode;
+use std::io;
 
 use clap::CommandFactory;
 use clap::builder::StyledStr;
-use clap_complete::Shell;
 use clap_mangen::Man;
 use clap_mangen::roff::{Roff, bold, roman};
 
-use super::arguments::{Arguments, EXAMPLES, EXIT_STATUS, Generated};
+use super::arguments::{Arguments, EXAMPLES, EXIT_STATUS};
 use super::options;
-use crate::error::Result;
 
 const ENVIRONMENT: [(&str, &str); 4] = [
     (
@@ -23,22 +20,8 @@ const ENVIRONMENT: [(&str, &str); 4] = [
     ("NO_COLOR", "Turns colour off"),
 ];
 
-pub fn run(what: Generated) -> Result<ExitCode> {
-    let mut text = Vec::new();
-    let mut complete =
-        |shell| clap_complete::generate(shell, &mut Arguments::command(), "xpakfs", &mut text);
-    match what {
-        Generated::Bash => complete(Shell::Bash),
-        Generated::Zsh => complete(Shell::Zsh),
-        Generated::Fish => complete(Shell::Fish),
-        Generated::Man => man_page(&mut text)?,
-    }
-    io::stdout().write_all(&text)?;
-    Ok(ExitCode::SUCCESS)
-}
-
 /// One page for all commands.
-fn man_page(out: &mut Vec<u8>) -> io::Result<()> {
+pub fn write(out: &mut Vec<u8>) -> io::Result<()> {
     let mut command = Arguments::command();
     command.build();
     let man = Man::new(command.clone());
@@ -64,9 +47,11 @@ fn man_page(out: &mut Vec<u8>) -> io::Result<()> {
             .text([roman(plain(command.get_about()))]);
         for argument in command.get_arguments() {
             if argument.get_id() != "help" {
+                let short = argument.get_long().and(argument.get_short());
+                let short = short.map(|short| format!("-{short}, ")).unwrap_or_default();
                 item(
                     &mut rest,
-                    &argument.to_string(),
+                    &format!("{short}{argument}"),
                     &plain(argument.get_help()),
                 );
             }

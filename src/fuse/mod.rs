@@ -7,6 +7,7 @@ mod requests;
 
 use std::ffi::OsStr;
 use std::io;
+use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
@@ -14,6 +15,7 @@ use std::sync::mpsc::Receiver;
 use std::thread;
 
 use fuser::{Config, INodeNo, MountOption, Notifier, Session, SessionACL, SessionUnmounter};
+use rustix::io::fcntl_dupfd_cloexec;
 
 use self::dispatch::Dispatcher;
 use self::requests::Requests;
@@ -36,7 +38,12 @@ pub struct Settings {
     pub sharing: Sharing,
 }
 
-pub struct Mount(Session<Requests>);
+pub struct Mount {
+    session: Session<Requests>,
+    /// When a process is killed, Linux releases its highest descriptors first. fusermount3 unmounts
+    /// only if /dev/fuse has gone before its own socket does, which this late copy sees to.
+    _device: Option<OwnedFd>,
+}
 
 pub struct Unmounter(SessionUnmounter);
 
@@ -80,16 +87,17 @@ impl Mount {
         let session = Session::new(requests, mountpoint, &config)?;
         let notifier = notifier.get_or_init(|| session.notifier()).clone();
         thread::spawn(move || invalidate(&notifier, stale));
-        Ok(Self(session))
+        let _device = fcntl_dupfd_cloexec(&session, 64).ok();
+        Ok(Self { session, _device })
     }
 
     pub fn unmounter(&mut self) -> Unmounter {
-        Unmounter(self.0.unmount_callable())
+        Unmounter(self.session.unmount_callable())
     }
 
     /// Answers requests until the mount is gone.
     pub fn serve(self) -> io::Result<()> {
-        self.0.run()
+        self.session.run()
     }
 }
 

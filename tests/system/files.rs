@@ -218,9 +218,10 @@ fn a_reader_keeps_the_entry_that_it_opened() {
 #[test]
 fn two_appenders_lose_nothing() {
     on_foo(|host, _, _, path| {
-        host.sh("cd mnt/foo-1.0
-            for w in a b; do for n in {1..30}; do echo $w$n >>NOTES; done & done; wait -n
-            wait -n");
+        host.sh(
+            "append() { for n in {1..30}; do echo $1$n >>mnt/foo-1.0/NOTES; done; }
+            append a & append b; wait $!",
+        );
         let notes = host.entry(path, "NOTES");
         for writer in ["a", "b"] {
             let lines: Vec<_> = notes

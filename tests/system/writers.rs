@@ -7,7 +7,10 @@ fn two_mounts_appending_to_one_entry_lose_nothing() {
     for format in FORMATS {
         let (host, path) = (Host::with(format, &["foo"]), format.path("foo"));
         let mounts = ["one", "two"].map(|name| host.start("xpakfs -f binpkgs", name));
-        host.sh("for m in one two; do for n in {1..40}; do echo $m$n >>$m/foo-1.0/USE; done & done; wait -n; wait -n; sync one two");
+        host.sh(
+            "append() { for n in {1..40}; do echo $1$n >>$1/foo-1.0/USE; done; }
+            append one & append two; wait $!; sync one two",
+        );
         assert_eq!(
             host.entry(&path, "USE").lines().count(),
             81,

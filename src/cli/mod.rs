@@ -1,4 +1,4 @@
-//! The command line: arguments, one module for each command, and the exit status.
+//! The command line: arguments, the commands, and the exit status.
 
 mod arguments;
 mod check;

@@ -167,18 +167,18 @@ impl Store {
     }
 
     fn pay(&self, index: &Path) -> Result<Duration> {
-        let take_debts = || self.backlog.take(index);
         let dir = match Dir::open(index) {
             Err(error) if error.errno() == Errno::NOENT => {
                 // The markers went with the directory, and will bring the debts back with it.
-                log::warn!("{} stanzas are left unwritten: {error}", take_debts().len());
+                let count = self.backlog.take(index).len();
+                log::warn!("{count} stanzas are left unwritten: {error}");
                 return Ok(Duration::ZERO);
             }
             dir => dir?,
         };
         let lock = Lock::acquire(&dir, index::PLAIN.as_ref())?;
         let started = Instant::now();
-        let mut debts = take_debts();
+        let mut debts = self.backlog.take(index);
         if let Err(error) = self.write_stanzas(&lock, &mut debts) {
             for (package, debt) in debts {
                 self.backlog.owe(index, &package, debt);

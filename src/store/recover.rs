@@ -6,7 +6,6 @@ use super::access::Caller;
 use super::backlog::Debt;
 use super::dir::Dir;
 use super::file::Stamp;
-
 use super::leftover::{Kind, Leftover};
 use super::lock::Lock;
 use super::{Store, index, writable};

@@ -89,8 +89,18 @@ fn the_command_returns_with_a_usable_mount_and_leaves_a_daemon() {
 }
 
 #[test]
+fn saves_are_logged_only_on_request() {
+    let host = Host::with(Format::Xpak, &["foo"]);
+    for (prefix, is_logged) in [("", false), ("env RUST_LOG=info", true)] {
+        let mount = host.start(&format!("{prefix} xpakfs -f binpkgs"), "mnt");
+        save(mount.join("foo-1.0/USE"), prefix).unwrap();
+        assert_eq!(mount.finish().contains("info: saved"), is_logged);
+    }
+}
+
+#[test]
 fn a_signal_ends_even_a_busy_mount_cleanly() {
-    for signal in [Signal::SIGINT, Signal::SIGTERM] {
+    for signal in [Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP] {
         let host = Host::with(Format::Xpak, &numbered(20));
         let mut mount = host.mount();
         host.sh("sed -i s/old/new/ mnt/*/RDEPEND");

@@ -270,3 +270,15 @@ fn saves_that_cancel_out_leave_nothing_to_undo() {
         "already as it was",
     );
 }
+
+#[test]
+fn history_follows_xdg_state_home() {
+    let host = Host::with(Format::Xpak, &["foo"]);
+    let mount = host.start("env XDG_STATE_HOME=$PWD/state xpakfs -f binpkgs", "mnt");
+    save(mount.join("foo-1.0/USE"), "new").unwrap();
+    assert_eq!(names(host.root.join("state/xpakfs")).len(), 1);
+    assert_has(
+        &host.sh("XDG_STATE_HOME=$PWD/state xpakfs log binpkgs"),
+        "changed USE",
+    );
+}

@@ -161,3 +161,22 @@ fn a_symlink_or_fifo_in_a_packages_place_is_not_followed() {
         assert_eq!(host.entries("../secret/foo-1.0-1.xpak"), sample("foo"));
     }
 }
+
+#[test]
+fn allow_root_lets_in_root_and_nobody_else() {
+    if !has_root() {
+        return;
+    }
+    let host = Host::with(Format::Xpak, &["foo"]);
+    let output = host.sh_in_namespace(&format!(
+        "cp --remove-destination '{XPAKFS}' bin; chown -R 65534:65534 .
+        echo user_allow_other >fuse.conf; mount --bind fuse.conf /etc/fuse.conf
+        try() {{ $@ cat mnt/foo-1.0/USE || echo refused; }}
+        for option in rw allow_root allow_other; do
+            {NOBODY} xpakfs -o $option binpkgs mnt
+            try; try setpriv --reuid 4242 --regid 4242 --clear-groups
+            umount -l mnt
+        done"
+    ));
+    assert_eq!(output, "refused\nrefused\nssl\nrefused\nssl\nssl\n");
+}

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use super::environment;
+use super::environment::{self, STORED, VIEW};
 use super::limits::check_metadata_len;
 use crate::error::{Errno, Result};
 
@@ -76,7 +76,7 @@ impl Draft {
         } else if self.read(name).ok().as_deref() != Some(value) {
             check_metadata_len(value.len())?;
             let stored = environment::encode(value)?;
-            self.put(environment::STORED, &stored, usize::MAX);
+            self.put(STORED, &stored, usize::MAX);
         }
         Ok(())
     }
@@ -125,6 +125,21 @@ impl Draft {
         Ok(())
     }
 
+    /// Compresses plain text that an edit has put into `environment.bz2`, and says if it did.
+    pub fn pack_environment(&mut self) -> Result<bool> {
+        let (Some(original), Some(value)) = (self.originals.get(STORED), self.get(STORED)) else {
+            return Ok(false);
+        };
+        let original = original.as_ref().map_or(&[][..], |(_, value)| value);
+        if !self.is_view(VIEW) || value == original || !environment::is_text(value) {
+            return Ok(false);
+        }
+        // Starting from the original, the same text keeps the same bytes.
+        let (original, text) = (original.to_vec(), value.to_vec());
+        self.put(STORED, &original, usize::MAX);
+        self.write(VIEW, &text).map(|()| true)
+    }
+
     /// The net changes, in the order of the entries' old positions.
     pub fn changes(&self) -> Vec<Change> {
         let mut changes = Vec::new();
@@ -156,7 +171,7 @@ impl Draft {
 
     /// The value of an entry or the view, empty if there is none.
     fn read(&self, name: &[u8]) -> Result<Vec<u8>> {
-        match self.get(environment::STORED) {
+        match self.get(STORED) {
             Some(stored) if self.is_view(name) => environment::decode(stored),
             _ => Ok(self.get(name).unwrap_or_default().to_vec()),
         }

@@ -20,3 +20,17 @@ pub fn decode(stored: &[u8]) -> Result<Vec<u8>> {
 pub fn encode(text: &[u8]) -> Result<Vec<u8>> {
     Compression::Bzip2.compress(text)
 }
+
+/// Whether a value is a saved environment that has not been compressed: text that sets a variable.
+pub fn is_text(value: &[u8]) -> bool {
+    let sets_variable = |line: &[u8]| {
+        let is_in_name = |byte: &&u8| byte.is_ascii_alphanumeric() || **byte == b'_';
+        match line.split_at(line.iter().take_while(is_in_name).count()) {
+            (b"declare" | b"export", [b' ', ..]) => true,
+            (name, rest) => !name.is_empty() && rest.starts_with(b"="),
+        }
+    };
+    !value.starts_with(b"BZh")
+        && !value.contains(&0)
+        && value.split(|&byte| byte == b'\n').any(sets_variable)
+}

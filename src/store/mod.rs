@@ -19,6 +19,7 @@ mod index;
 mod leftover;
 mod lock;
 pub mod names;
+pub mod process;
 mod recover;
 mod rewrite;
 mod save;

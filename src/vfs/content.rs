@@ -49,6 +49,12 @@ impl Vfs {
             Ok(())
         })?;
 
+        let name = state.nodes.get(slot).map(|node| node.name.clone());
+        if let (Ok(name), Intent::Read) = (name, intent) {
+            self.make_way_for_bunzip2(caller, &folder, state, &name);
+            state.unpacking.note_read(&name);
+        }
+
         // The kernel answers ESTALE with a new lookup, but only once. The second time, the file
         // is therefore opened as if that had happened at the moment of the lookup.
         let is_retry = state.end_retry(caller.pid);
@@ -199,7 +205,7 @@ impl Vfs {
         let value = retry_if_stale(|| {
             let opened = self.open_package(folder, state)?;
             match state.nodes.get(slot) {
-                Ok(node) if node.role == Role::Entry => opened.value(&node.name),
+                Ok(node) if node.role == Role::Entry => opened.value(node.key()),
                 _ => Ok(None),
             }
         })?;

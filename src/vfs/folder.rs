@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use super::Ino;
 use super::attributes::Overrides;
 use super::node::Nodes;
+use super::unpacking::Unpacking;
 use crate::error::{Errno, Error};
 use crate::format::environment;
 use crate::store::Stamp;
@@ -35,6 +36,7 @@ pub struct State {
     pub entry_mtime: SystemTime,
     /// The same for the saved environment, which changes under two names at once.
     pub environment_mtime: Option<SystemTime>,
+    pub unpacking: Unpacking,
     pub set_aside: Vec<SetAside>,
     pub overrides: Option<Box<Overrides>>,
     /// Some node may differ from the package even though the stamp is right.
@@ -50,7 +52,7 @@ pub struct State {
 /// backup and is about to write it again.
 pub struct SetAside {
     pub name: Box<[u8]>,
-    /// The view has none when it is merely deleted.
+    /// The saved environment has none when it only looks deleted.
     pub backup: Option<Backup>,
 }
 
@@ -74,6 +76,7 @@ impl Folder {
             nodes: Nodes::default(),
             entry_mtime: stamp.mtime(),
             environment_mtime: None,
+            unpacking: Unpacking::default(),
             set_aside: Vec::new(),
             overrides: None,
             is_behind: false,
@@ -134,7 +137,15 @@ impl State {
     }
 
     pub fn is_set_aside(&self, name: &[u8]) -> bool {
-        self.set_aside.iter().any(|aside| *aside.name == *name)
+        let is_unpacked = name == environment::STORED
+            && self.unpacking == Unpacking::Alone
+            && !self.is_view_deleted();
+        is_unpacked || self.set_aside.iter().any(|aside| *aside.name == *name)
+    }
+
+    pub fn is_view_deleted(&self) -> bool {
+        let is_it = |aside: &SetAside| *aside.name == *environment::VIEW && aside.backup.is_none();
+        self.set_aside.iter().any(is_it)
     }
 
     pub fn set_aside(&mut self, name: &[u8], backup: Option<Backup>) {

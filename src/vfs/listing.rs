@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use super::folder::{Folder, State};
 use super::{Access, Attributes, Caller, Ino, Vfs};
 use crate::error::Result;
+use crate::format::environment::VIEW;
 use crate::format::is_file_name;
 use crate::store::{Opened, retry_if_stale};
 
@@ -153,7 +154,9 @@ impl Vfs {
             .map(|node| &*node.name);
         let unstored =
             named.filter(|name| package.position(name).is_none() && !package.is_view(name));
-        Ok(shown.into_iter().chain(unstored).map(Box::from).collect())
+        let is_unpacked = state.unpacking.is_unpacked() && package.is_view(VIEW);
+        let all = shown.into_iter().chain(is_unpacked.then_some(VIEW));
+        Ok(all.chain(unstored).map(Box::from).collect())
     }
 
     fn list_folder(

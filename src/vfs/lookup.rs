@@ -6,8 +6,10 @@ use std::sync::atomic::Ordering;
 
 use super::folder::{Folder, State};
 use super::node::{Node, Role};
+use super::unpacking::Bzip2;
 use super::{Access, Attributes, Caller, Ino, Vfs};
 use crate::error::{Errno, Result};
+use crate::format::environment::VIEW;
 use crate::store::{Opened, retry_if_stale};
 
 /// A value this short is read when it is looked up, while its package is open anyway.
@@ -30,6 +32,7 @@ impl Vfs {
         let folder = self.folder(parent)?;
         self.prefetch.note_lookup(parent.folder(), name);
         let state = &mut *folder.state.lock();
+        self.make_way_for_bunzip2(caller, &folder, state, name);
         let is_retry = state.end_retry(caller.pid);
         let slot = self
             .as_reader(caller, &folder, state, |state| {
@@ -62,10 +65,41 @@ impl Vfs {
         // A node stays if a lookup would not bring it back just as it is.
         let (name, mtime, has_name) = (node.name.clone(), node.mtime, node.has_name());
         let is_plain = node.overrides.is_none()
+            && !node.is_text
             && mtime == state.initial_mtime(&name)
             && ino.slot() == self.home_slot(&name);
         if !has_name || is_plain {
             state.nodes.remove(ino.slot());
+        }
+    }
+
+    /// Hides the view from a program that is about to write it, and would not if it were there.
+    pub(super) fn make_way_for_bunzip2(
+        &self,
+        caller: &Caller,
+        folder: &Folder,
+        state: &mut State,
+        name: &[u8],
+    ) {
+        if name == VIEW
+            && !state.unpacking.is_unpacked()
+            && Bzip2::behind(caller) == Some(Bzip2::Unpacks)
+            && caller.check(folder.path(), Access::WRITE_OK).is_ok()
+            && self
+                .open_package(folder, state)
+                .is_ok_and(|opened| opened.package.is_view(VIEW) && !state.is_read_only)
+        {
+            self.hide(folder, state, VIEW);
+            state.set_aside(VIEW, None);
+        }
+    }
+
+    /// Takes the name from an entry's node, unless it is being written.
+    pub(super) fn hide(&self, folder: &Folder, state: &mut State, name: &[u8]) {
+        if let Some(slot) = state.nodes.named(name)
+            && state.nodes.get(slot).is_ok_and(|node| node.writers() == 0)
+        {
+            self.retire_unasked(folder, state, slot, Role::Gone);
         }
     }
 

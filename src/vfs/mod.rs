@@ -19,6 +19,7 @@ mod scratch;
 #[cfg(test)]
 mod tests;
 mod tree;
+mod unpacking;
 
 use std::hash::RandomState;
 use std::sync::Arc;

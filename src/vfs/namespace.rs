@@ -8,9 +8,11 @@ use super::folder::{Backup, Folder, State};
 use super::node::Role;
 use super::save::Snapshot;
 use super::scratch::{Creation, is_scratch};
+use super::unpacking::{Bzip2, Unpacking};
 use super::{Access, Attributes, Caller, Ino, Intent, Vfs};
 use crate::error::{Errno, Error, Result};
-use crate::format::{Draft, Package, environment};
+use crate::format::environment::{STORED, VIEW};
+use crate::format::{Draft, Package};
 
 impl Vfs {
     /// Makes a file, open for writing. An entry reaches the package when it is closed.
@@ -122,7 +124,7 @@ impl Vfs {
         let mut state = folder.state.lock();
         let behind = state.entry_behind(source).filter(|entry| **entry != *to);
         let node = state.nodes.get(source)?;
-        let (role, snapshot) = (node.role, Snapshot::of(node));
+        let (role, key, snapshot) = (node.role, node.key().to_vec(), Snapshot::of(node));
         drop(state);
         if role == Role::Symlink {
             return Err(no_symlink_entries(folder, to));
@@ -133,19 +135,22 @@ impl Vfs {
                 snapshot.apply(draft, to)
             }
             (_, Some(unsaved)) => {
-                unsaved.apply(draft, from)?;
-                draft.rename(from, to)
+                unsaved.apply(draft, &key)?;
+                draft.rename(&key, to)
             }
-            (_, None) => draft.rename(from, to),
+            (_, None) => draft.rename(&key, to),
         };
-        self.save(folder, edit, |state| {
+        self.save(folder, edit, |state, was_packed| {
             if let Some(snapshot) = &snapshot {
                 self.mark_saved(state, snapshot);
             }
             state.end_backup(source);
             state.end_set_aside(from);
-            state.end_set_aside(to);
             state.nodes.rename(source, to, Role::Entry);
+            if (from, &*key, to) == (STORED, VIEW, VIEW) {
+                state.unpacking = Unpacking::Alone;
+            }
+            self.show_saved(folder, state, source, was_packed);
         })
     }
 
@@ -182,7 +187,9 @@ impl Vfs {
                     slot: source,
                     fingerprint: node.fingerprint,
                 };
-                state.set_aside(&name, Some(backup));
+                // Plain text is moved away to be compressed, and then deleted.
+                let backup = (!node.is_text).then_some(backup);
+                state.set_aside(&name, backup);
             }
             let role = match role {
                 Role::Symlink => role,
@@ -204,19 +211,30 @@ impl Vfs {
             update(&mut folder.state.lock());
             return Ok(());
         };
-        if self.check_writable(caller, folder)?.is_view(entry) {
-            // `install` and `mv` delete a file before they write it. Were the stored form deleted
-            // too, they would then make a plain entry, which Portage does not read.
-            let mut state = folder.state.lock();
-            update(&mut state);
-            state.set_aside(environment::VIEW, None);
-            return Ok(());
+        let package = self.check_writable(caller, folder)?;
+        if matches!(entry, VIEW | STORED) && package.is_view(VIEW) {
+            let (bzip2, mut state) = (Bzip2::behind(caller), folder.state.lock());
+            let is_unpacked = state.unpacking.is_unpacked() && !state.is_view_deleted();
+            if entry == VIEW || is_unpacked || bzip2.is_some() {
+                update(&mut state);
+                match (entry, bzip2) {
+                    (STORED, _) => state.unpacking = Unpacking::Alone,
+                    (_, Some(_)) => state.unpacking = Unpacking::Packed,
+                    // `install` and `mv` delete a file before they write it. Were the stored form
+                    // deleted too, they would then make a plain entry, which Portage does not read.
+                    (_, None) => state.set_aside(VIEW, None),
+                }
+                return Ok(());
+            }
         }
         let edit = |draft: &mut Draft| {
             draft.remove(entry);
             Ok(())
         };
-        self.save(folder, edit, update)
+        self.save(folder, edit, |state, _| {
+            state.unpacking.note_saved(entry);
+            update(state);
+        })
     }
 
     /// Makes a node for a name that the kernel has found free, unless it was taken since.

@@ -5,6 +5,7 @@ use std::time::SystemTime;
 use super::attributes::Overrides;
 use super::buffer::{Buffer, Unsaved};
 use crate::error::{Errno, Result};
+use crate::format::environment::VIEW;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
@@ -34,6 +35,8 @@ pub struct Node {
     /// The kernel's count of references.
     pub lookups: u64,
     pub was_opened: bool,
+    /// It is `environment.bz2`, and reads as the plain text that was written to it.
+    pub is_text: bool,
     /// Another user who made it. While it is a scratch file it is shown as theirs, for the
     /// kernel lets only the owner set an ACL, which sed tries.
     pub creator: Option<u32>,
@@ -53,9 +56,15 @@ impl Node {
             overrides: None,
             lookups: 0,
             was_opened: false,
+            is_text: false,
             creator: None,
             buffer: None,
         }
+    }
+
+    /// The name under which the package has its value.
+    pub fn key(&self) -> &[u8] {
+        if self.is_text { VIEW } else { &self.name }
     }
 
     pub fn has_name(&self) -> bool {
@@ -144,7 +153,7 @@ impl Nodes {
             self.retire(other, Role::Gone);
         }
         if let Some(mut node) = self.remove(slot) {
-            (node.name, node.role) = (name.into(), role);
+            (node.name, node.role, node.is_text) = (name.into(), role, false);
             self.insert(node).shed_buffer();
         }
     }

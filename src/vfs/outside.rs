@@ -161,7 +161,7 @@ impl Vfs {
     /// Whether all that the kernel has been told of a node holds for this version too.
     fn still_shows(&self, node: &Node, opened: &Opened<'_>) -> bool {
         match node.fingerprint {
-            Some(seen) => self.holds(opened, &node.name, seen),
+            Some(seen) => self.holds(opened, node.key(), seen),
             None => opened.value_len(&node.name).ok() == Some(Some(node.len)),
         }
     }

@@ -8,13 +8,15 @@ use super::folder::{Folder, State};
 use super::node::{Node, Role};
 use super::{Caller, Ino, Intent, Stale, Vfs};
 use crate::error::Result;
-use crate::format::{Change, Draft, environment};
+use crate::format::environment::{STORED, VIEW};
+use crate::format::{Change, Draft};
 
 /// A file's bytes at one moment, on their way into the package. Writers may go on meanwhile.
 pub struct Snapshot {
     slot: u32,
     bytes: Bytes,
     appended_at: Option<usize>,
+    is_text: bool,
 }
 
 impl Snapshot {
@@ -29,11 +31,13 @@ impl Snapshot {
             slot: node.slot,
             bytes: Arc::clone(&node.buffer.as_ref()?.bytes),
             appended_at,
+            is_text: node.is_text,
         })
     }
 
     pub fn apply(&self, draft: &mut Draft, name: &[u8]) -> Result<()> {
         match self.appended_at {
+            Some(start) if self.is_text => draft.append(VIEW, &self.bytes[start..]),
             Some(start) => draft.append(name, &self.bytes[start..]),
             None => draft.write(name, &self.bytes),
         }
@@ -147,9 +151,10 @@ impl Vfs {
         let saved = self.save(
             folder,
             |draft| snapshot.apply(draft, &name),
-            |state| {
+            |state, was_packed| {
                 self.mark_saved(state, &snapshot);
-                state.end_set_aside(&name);
+                let is_appended_text = snapshot.is_text && snapshot.appended_at.is_some();
+                self.show_saved(folder, state, slot, was_packed || is_appended_text);
             },
         );
         saved.inspect_err(|error| {
@@ -159,13 +164,19 @@ impl Vfs {
     }
 
     /// Saves an edit, and makes the matching `update` to the folder before anyone can look.
+    /// That is told whether plain text was compressed into `environment.bz2` on the way.
     /// The caller holds `folder.saving`.
     pub(super) fn save(
         &self,
         folder: &Folder,
-        edit: impl FnMut(&mut Draft) -> Result<()>,
-        update: impl FnOnce(&mut State),
+        mut edit: impl FnMut(&mut Draft) -> Result<()>,
+        update: impl FnOnce(&mut State, bool),
     ) -> Result<()> {
+        let mut was_packed = false;
+        let edit = |draft: &mut Draft| {
+            edit(draft)?;
+            draft.pack_environment().map(|did| was_packed = did)
+        };
         let (saved, mut state) = self
             .store
             .save(folder.path(), edit, || folder.state.lock())?;
@@ -174,12 +185,12 @@ impl Vfs {
         } else {
             state.is_behind = true;
         }
-        let is_environment = |change: &Change| change.name == environment::STORED;
+        let is_environment = |change: &Change| change.name == STORED;
         if saved.changes.iter().any(is_environment) {
             (state.environment_mtime, state.is_behind) = (Some(saved.after.mtime()), true);
             state.show_deleted_view();
         }
-        update(&mut state);
+        update(&mut state, was_packed);
         if state.is_behind {
             self.revalidate(folder, &mut state);
         }
@@ -187,6 +198,20 @@ impl Vfs {
             self.announce(Stale::Attributes(folder.ino()));
         }
         Ok(())
+    }
+
+    /// Shows a node as the entry that it has been saved as.
+    pub(super) fn show_saved(&self, folder: &Folder, state: &mut State, slot: u32, is_text: bool) {
+        let Ok(node) = state.nodes.get(slot) else {
+            return;
+        };
+        let name = node.name.clone();
+        node.is_text = is_text;
+        state.end_set_aside(&name);
+        state.unpacking.note_saved(&name);
+        if *name == *VIEW && state.is_set_aside(STORED) {
+            self.hide(folder, state, STORED);
+        }
     }
 
     pub(super) fn mark_saved(&self, state: &mut State, snapshot: &Snapshot) {

@@ -3,6 +3,8 @@
 const SUFFIXES: [&[u8]; 6] = [b"~", b".bak", b".orig", b".rej", b".tmp", b".new"];
 /// vim's test of whether it may create files.
 const VIM_PROBE: &[u8] = b"4913";
+/// The name, with or without `.bz2`, under which vim has a file compressed.
+const VIM_PACKING: &[u8] = b"X~=@l9q5";
 
 /// How a file is being made.
 #[derive(Clone, Copy, Default)]
@@ -15,6 +17,7 @@ pub struct Creation {
 
 pub fn is_scratch(name: &[u8], creation: Creation, is_entry: impl Fn(&[u8]) -> bool) -> bool {
     if matches!(name, [b'.' | b'#', ..] | VIM_PROBE)
+        || name.starts_with(VIM_PACKING)
         || SUFFIXES.iter().any(|suffix| name.ends_with(suffix))
     {
         return true;

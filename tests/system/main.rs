@@ -7,6 +7,7 @@ mod command;
 mod corpus;
 mod crashes;
 mod editors;
+mod environment;
 mod faults;
 mod files;
 mod folders;

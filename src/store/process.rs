@@ -1,0 +1,16 @@
+//! What can be learnt of the process behind a request, while that waits for its answer.
+
+use std::fs::File;
+use std::io::Read;
+
+/// A mass edit names every file on its command line. The start says enough.
+const MAX_COMMAND_LINE: u64 = 4 << 10;
+
+/// The program and its first arguments, each ended by NUL. Empty if the process cannot be seen.
+pub fn command_line(pid: u32) -> Vec<u8> {
+    let mut line = Vec::new();
+    File::open(format!("/proc/{pid}/cmdline"))
+        .and_then(|file| file.take(MAX_COMMAND_LINE).read_to_end(&mut line))
+        .ok();
+    line
+}

@@ -12,7 +12,7 @@ use crate::error::{Result, ensure};
 const MAX_BLOCK: u64 = 64 << 20;
 
 /// The entries that a stanza repeats under their own names.
-const REPEATED: [&str; 19] = [
+const REPEATED: [&str; 20] = [
     "BDEPEND",
     "BUILD_ID",
     "BUILD_TIME",
@@ -32,6 +32,7 @@ const REPEATED: [&str; 19] = [
     "RESTRICT",
     "SLOT",
     "USE",
+    "USER_PATCHES",
 ];
 
 /// Fields of a stanza, with the values that a package calls for.

@@ -84,3 +84,34 @@ fn two_mounts_and_emerge_at_once_lose_no_entry_and_no_stanza() {
         host.portage("xpakfs check binpkgs; emaint binhost --check; emerge -K foo");
     }
 }
+
+#[test]
+fn every_field_that_portage_indexes_follows_its_entry() {
+    let host = Host::with_portage(Format::Gpkg);
+    host.portage("emerge -B foo");
+    let fields = host.portage(
+        "python -c 'import portage
+print(*portage.db[portage.root][\"bintree\"]._pkgindex_allowed_pkg_keys)'",
+    );
+    // These come from the file or from a remote binhost, or are tested under their other names.
+    let others = "CPV MD5 MTIME PATH SHA1 SIZE _mtime_ BASE_URI FETCHCOMMAND PKGINDEX_URI \
+        RESUMECOMMAND REPO_REVISIONS DESC DESCRIPTION REPO repository";
+    let mount = host.mount();
+    for field in fields.split_whitespace() {
+        if !others.split(' ').any(|other| other == field) {
+            save(mount.join("foo-1.0").join(field), "a/b").unwrap();
+            mount.sync().unwrap();
+            assert_has(&host.index(), &format!("\n{field}: a/b\n"));
+        }
+    }
+}
+
+#[test]
+fn emerge_takes_a_package_once_its_user_patches_are_removed() {
+    let host = Host::with_portage(Format::Gpkg);
+    host.portage("emerge -B foo");
+    let _mount = host.mount();
+    host.sh("echo 0123abcd >mnt/foo-1.0/USER_PATCHES");
+    host.fails(". ./env; emerge -K foo");
+    host.portage("rm mnt/foo-1.0/USER_PATCHES; emerge -K foo");
+}

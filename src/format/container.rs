@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 
 use super::archive::{self, Member};
+use super::limits::MAX_METADATA;
 use super::{Input, Piece};
 use crate::error::{Error, Result, ensure};
 
@@ -94,7 +95,7 @@ impl Container {
     }
 
     /// The archive with new content for the named members.
-    pub fn replacing(&self, replaced: &[(String, Vec<u8>)]) -> Vec<Piece> {
+    pub fn replacing(&self, replaced: &[(String, Vec<u8>)], min_len: u64) -> Vec<Piece> {
         let (mut pieces, mut len) = (Vec::new(), 0);
         for (name, member) in &self.members {
             if let Some((_, content)) = replaced.iter().find(|(replaced, _)| replaced == name) {
@@ -107,7 +108,10 @@ impl Container {
                 pieces.push(Piece::Kept(member.whole.clone()));
             }
         }
-        pieces.push(Piece::New(archive::ending(len)));
+        let mut ending = archive::ending(len);
+        let padded = min_len.next_multiple_of(archive::BLOCK).saturating_sub(len);
+        ending.resize(ending.size().max(padded.min(MAX_METADATA)) as usize, 0);
+        pieces.push(Piece::New(ending));
         pieces
     }
 

@@ -130,7 +130,12 @@ impl Format for Gpkg {
         self.metadata.bytes(entry.range.clone())
     }
 
-    fn rewrite(&self, draft: &Draft, signer: Option<&dyn Signer>) -> Result<Vec<Piece>> {
+    fn rewrite(
+        &self,
+        draft: &Draft,
+        signer: Option<&dyn Signer>,
+        min_len: u64,
+    ) -> Result<Vec<Piece>> {
         let signer = self
             .protection()
             .map(|signed| signer.ok_or(signed))
@@ -147,7 +152,7 @@ impl Format for Gpkg {
             manifest = signer.sign_inline(&manifest)?;
         }
         replaced.push((MANIFEST.to_owned(), manifest));
-        Ok(self.container.replacing(&replaced))
+        Ok(self.container.replacing(&replaced, min_len))
     }
 
     fn protection(&self) -> Option<Protection> {

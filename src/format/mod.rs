@@ -47,7 +47,12 @@ trait Format: Send + Sync {
     }
 
     /// The file that holds the draft's entries in place of the present ones.
-    fn rewrite(&self, draft: &Draft, signer: Option<&dyn Signer>) -> Result<Vec<Piece>>;
+    fn rewrite(
+        &self,
+        draft: &Draft,
+        signer: Option<&dyn Signer>,
+        min_len: u64,
+    ) -> Result<Vec<Piece>>;
 
     fn protection(&self) -> Option<Protection> {
         None
@@ -209,9 +214,15 @@ impl Package {
     }
 
     /// The file that this package becomes with the entries of `draft`, which was made from it.
-    pub fn rewrite(&self, draft: &Draft, signer: Option<&dyn Signer>) -> Result<Vec<Piece>> {
+    /// Zeros where no reader looks make it up to `min_len`.
+    pub fn rewrite(
+        &self,
+        draft: &Draft,
+        signer: Option<&dyn Signer>,
+        min_len: u64,
+    ) -> Result<Vec<Piece>> {
         check_entry_count(draft.records().len())?;
-        self.format.rewrite(draft, signer)
+        self.format.rewrite(draft, signer, min_len)
     }
 
     /// Whether the package has exactly the entries of `draft`, in order.

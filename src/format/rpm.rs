@@ -176,7 +176,7 @@ impl Format for Rpm {
         }
     }
 
-    fn rewrite(&self, _: &Draft, _: Option<&dyn Signer>) -> Result<Vec<Piece>> {
+    fn rewrite(&self, _: &Draft, _: Option<&dyn Signer>, _: u64) -> Result<Vec<Piece>> {
         Err(Protection::Rpm.into())
     }
 

@@ -28,7 +28,7 @@ fn read(file: &Vec<u8>) -> Result<Entries> {
 
 fn rewritten(file: &Vec<u8>, draft: &Draft) -> Result<Vec<u8>> {
     let pieces = Package::parse(file)?
-        .rewrite(draft, None)?
+        .rewrite(draft, None, 0)?
         .into_iter()
         .map(|piece| match piece {
             Piece::Kept(range) => file.bytes(range).unwrap(),
@@ -47,7 +47,7 @@ fn tar<'a>(folder: &[u8], members: impl IntoIterator<Item = (&'a [u8], &'a [u8])
 }
 
 fn xpak_of(entries: &Entries) -> Vec<u8> {
-    let blob = xpak::serialize(&entries.iter().cloned().collect()).unwrap();
+    let blob = xpak::serialize(&entries.iter().cloned().collect(), 0).unwrap();
     [
         b"payload",
         &*blob,

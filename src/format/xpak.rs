@@ -11,7 +11,7 @@
 use std::ops::Range;
 
 use super::input::{Fields, big_endian};
-use super::limits::{check_metadata_len, ensure_readable};
+use super::limits::{MAX_METADATA, check_metadata_len, ensure_readable};
 use super::{Draft, Entry, Format, Input, Package, Piece, Signer, ensure_disjoint};
 use crate::error::{Result, ensure};
 
@@ -131,8 +131,12 @@ fn before_entropy_database(input: &dyn Input) -> Result<Option<Xpak>> {
 }
 
 impl Format for Xpak {
-    fn rewrite(&self, draft: &Draft, _: Option<&dyn Signer>) -> Result<Vec<Piece>> {
-        let mut blob = serialize(draft)?;
+    fn rewrite(&self, draft: &Draft, _: Option<&dyn Signer>, min_len: u64) -> Result<Vec<Piece>> {
+        let after_blob = self
+            .suffix
+            .as_ref()
+            .map_or(0, |suffix| suffix.end - self.blob.end);
+        let mut blob = serialize(draft, min_len.saturating_sub(self.blob.start + after_blob))?;
         let Some(suffix) = self.suffix.clone() else {
             return Ok(vec![Piece::New(blob)]);
         };
@@ -146,17 +150,19 @@ impl Format for Xpak {
     }
 }
 
-pub fn serialize(draft: &Draft) -> Result<Vec<u8>> {
+/// The blob, with as many zeros after the values as make it `min_len` long.
+pub fn serialize(draft: &Draft, min_len: u64) -> Result<Vec<u8>> {
     let records = draft.records();
     let index_len: usize = records.iter().map(|record| record.name.len() + 12).sum();
     let values_len: usize = records.iter().map(|record| record.value.len()).sum();
     let blob_len = (HEADER_LEN + END_LEN) as usize + index_len + values_len;
     check_metadata_len(blob_len)?;
+    let padding = (min_len.min(MAX_METADATA) as usize).saturating_sub(blob_len);
 
-    let mut blob = Vec::with_capacity(blob_len + TRAILER_LEN as usize);
+    let mut blob = Vec::with_capacity(blob_len + padding + TRAILER_LEN as usize);
     blob.extend(START);
     blob.extend(integer(index_len));
-    blob.extend(integer(values_len));
+    blob.extend(integer(values_len + padding));
     let mut offset = 0;
     for record in records {
         blob.extend(integer(record.name.len()));
@@ -166,6 +172,7 @@ pub fn serialize(draft: &Draft) -> Result<Vec<u8>> {
         offset += record.value.len();
     }
     records.iter().for_each(|record| blob.extend(&record.value));
+    blob.resize(blob.len() + padding, 0);
     blob.extend(END);
     Ok(blob)
 }

@@ -18,6 +18,7 @@ use super::file::Stamp;
 use super::index::{self, StagedIndex};
 use super::leftover::remove_markers;
 use super::lock::Lock;
+use super::times::{IndexTime, Urgency};
 use super::{Store, retry_if_stale};
 use crate::error::{At, Errno, Result};
 use crate::format::index::Fields;
@@ -29,7 +30,7 @@ const RUN_GAP: Duration = Duration::from_secs(1);
 const PAUSE: Duration = Duration::from_millis(150);
 /// It is also written during a run, as often as takes up one part in `SHARE` of the time.
 const SHARE: u32 = 10;
-const MIN_INTERVAL: Duration = Duration::from_secs(1);
+const MIN_INTERVAL: Duration = IndexTime::PATIENCE;
 
 /// What is owed to one index, by package.
 type Debts = BTreeMap<PathBuf, Debt>;
@@ -49,6 +50,20 @@ impl Debt {
             last: None,
         }
     }
+}
+
+struct Paid {
+    /// How long the indexes were locked.
+    took: Duration,
+    /// Whether clients can tell the new indexes from the old. If not, the debts remain.
+    is_news: bool,
+}
+
+impl Paid {
+    const NOTHING: Self = Self {
+        took: Duration::ZERO,
+        is_news: true,
+    };
 }
 
 #[derive(Default)]
@@ -141,7 +156,7 @@ impl Store {
             let (mut interval, mut was_failing) = (MIN_INTERVAL, false);
             loop {
                 store.backlog.wait_until_due(interval);
-                let outcome = store.pay_backlog();
+                let outcome = store.pay_backlog(Urgency::Usual).map(|paid| paid.took);
                 interval = (*outcome.as_ref().unwrap_or(&Duration::ZERO) * SHARE).max(MIN_INTERVAL);
                 if let (Err(error), false) = (&outcome, was_failing) {
                     log::error!("the index is behind, and will be tried again: {error}");
@@ -151,47 +166,62 @@ impl Store {
         });
     }
 
-    /// Returns once the index shows every save so far.
+    /// Returns once the index shows every save so far, to clients too.
     pub fn sync(&self) -> Result<()> {
-        self.pay_backlog().map(drop)
+        while !self.pay_backlog(Urgency::Awaited)?.is_news {
+            thread::sleep(IndexTime::PATIENCE);
+        }
+        Ok(())
     }
 
-    /// Returns how long the indexes were locked.
-    fn pay_backlog(&self) -> Result<Duration> {
+    fn pay_backlog(&self, urgency: Urgency) -> Result<Paid> {
         let _paying = self.backlog.paying.lock();
         let indexes: Vec<PathBuf> = self.backlog.state.lock().debts.keys().cloned().collect();
-        let outcomes: Vec<_> = indexes.iter().map(|index| self.pay(index)).collect();
-        let outcome: Result<Duration> = outcomes.into_iter().sum();
-        self.backlog.state.lock().is_failing = outcome.is_err();
-        outcome
+        let outcomes: Vec<_> = indexes
+            .iter()
+            .map(|index| self.pay(index, urgency))
+            .collect();
+        let mut state = self.backlog.state.lock();
+        state.is_failing = outcomes.iter().any(Result::is_err);
+        outcomes.into_iter().try_fold(Paid::NOTHING, |all, paid| {
+            paid.map(|paid| Paid {
+                took: all.took + paid.took,
+                is_news: all.is_news && paid.is_news,
+            })
+        })
     }
 
-    fn pay(&self, index: &Path) -> Result<Duration> {
+    fn pay(&self, index: &Path, urgency: Urgency) -> Result<Paid> {
         let dir = match Dir::open(index) {
             Err(error) if error.errno() == Errno::NOENT => {
                 // The markers went with the directory, and will bring the debts back with it.
                 let count = self.backlog.take(index).len();
                 log::warn!("{count} stanzas are left unwritten: {error}");
-                return Ok(Duration::ZERO);
+                return Ok(Paid::NOTHING);
             }
             dir => dir?,
         };
         let lock = Lock::acquire(&dir, index::PLAIN.as_ref())?;
         let started = Instant::now();
         let mut debts = self.backlog.take(index);
-        if let Err(error) = self.write_stanzas(&lock, &mut debts) {
-            for (package, debt) in debts {
-                self.backlog.owe(index, &package, debt);
+        let is_news = self.write_stanzas(&lock, &mut debts, urgency);
+        for (package, debt) in debts {
+            match is_news {
+                Ok(true) => remove_markers(&package, &debt.md5s),
+                _ => self.backlog.owe(index, &package, debt),
             }
-            return Err(error);
         }
-        for (package, debt) in &debts {
-            remove_markers(package, &debt.md5s);
+        if matches!(is_news, Ok(false)) {
+            // The content is right, and only time will help.
+            self.backlog.state.lock().last_debt = None;
         }
-        Ok(started.elapsed())
+        Ok(Paid {
+            took: started.elapsed(),
+            is_news: is_news?,
+        })
     }
 
-    fn write_stanzas(&self, lock: &Lock<'_>, debts: &mut Debts) -> Result<()> {
+    fn write_stanzas(&self, lock: &Lock<'_>, debts: &mut Debts, urgency: Urgency) -> Result<bool> {
         let mut updates = HashMap::new();
         for (package, debt) in debts {
             let is_current =
@@ -205,9 +235,9 @@ impl Store {
             }
         }
         if updates.is_empty() {
-            Ok(())
+            Ok(true)
         } else {
-            StagedIndex::new(lock, &updates)?.commit()
+            StagedIndex::new(lock, &updates, urgency)?.commit()
         }
     }
 

@@ -7,7 +7,6 @@ use std::hash::BuildHasher;
 use std::io::{self, BufReader, BufWriter, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
 use rustix::fs::FileType;
@@ -16,6 +15,7 @@ use super::dir::Dir;
 use super::file::{OpenFile, Stamp};
 use super::lock::Lock;
 use super::staged::Staged;
+use super::times::{IndexTime, Urgency};
 use crate::error::{At, Errno, Error, Result};
 use crate::format::index::{Block, Fields};
 
@@ -128,16 +128,22 @@ impl Indexes {
 pub struct StagedIndex<'a> {
     dir: &'a Dir,
     files: Vec<Staged<'a>>,
+    is_news: bool,
 }
 
 impl<'a> StagedIndex<'a> {
     /// Stages the locked index with new fields for the stanzas at the given paths.
-    pub fn new(lock: &'a Lock<'_>, updates: &HashMap<&[u8], &Fields>) -> Result<Self> {
+    pub fn new(
+        lock: &'a Lock<'_>,
+        updates: &HashMap<&[u8], &Fields>,
+        urgency: Urgency,
+    ) -> Result<Self> {
         let (dir, path) = (lock.dir(), lock.dir().join(PLAIN.as_ref()));
         let Some(old) = open(&path)? else {
             return Ok(Self {
                 dir,
                 files: Vec::new(),
+                is_news: true,
             });
         };
         let old_gzipped = open(&dir.join(GZIPPED.as_ref()))?;
@@ -147,49 +153,50 @@ impl<'a> StagedIndex<'a> {
             .map(|_| Staged::create(lock, OsStr::new(GZIPPED)))
             .transpose()?;
 
-        let now = SystemTime::UNIX_EPOCH
-            .elapsed()
-            .unwrap_or_default()
-            .as_secs();
         let gzipped_file = gzipped.as_ref().map(|staged| &staged.file);
-        write(&old.file, updates, now, &plain.file, gzipped_file).at(&path)?;
-        let mtime = SystemTime::UNIX_EPOCH + Duration::from_secs(now);
+        let time = write(&old, updates, urgency, &plain.file, gzipped_file).at(&path)?;
         let mut files = Vec::new();
         for (staged, old) in gzipped.zip(old_gzipped).into_iter().chain([(plain, old)]) {
             // As with Portage, the index of a shared directory passes to whoever writes it.
             staged.take_owner(&old.stamp).ok();
-            staged.file.set_modified(mtime).at(&path)?;
+            staged.file.set_modified(time.mtime()).at(&path)?;
             staged.finish(&old).at(&path)?;
             files.push(staged);
         }
-        Ok(Self { dir, files })
+        Ok(Self {
+            dir,
+            files,
+            is_news: time.is_new,
+        })
     }
 
-    pub fn commit(self) -> Result<()> {
+    /// Returns whether clients can tell this version from the last.
+    pub fn commit(self) -> Result<bool> {
         self.files.into_iter().try_for_each(Staged::replace)?;
-        self.dir.sync()
+        self.dir.sync().map(|()| self.is_news)
     }
 }
 
 fn write(
-    old: &File,
+    old: &OpenFile,
     updates: &HashMap<&[u8], &Fields>,
-    now: u64,
+    urgency: Urgency,
     plain: &File,
     gzipped: Option<&File>,
-) -> Result<()> {
+) -> Result<IndexTime> {
+    let (stamp, mut old) = (old.stamp, BufReader::with_capacity(BUFFER, &old.file));
+    let (mut header, mut stanza) = (Block::default(), Block::default());
+    header.read_next(&mut old)?;
+    let time = IndexTime::after(&stamp, header.get("TIMESTAMP"), urgency);
+    header.set("TIMESTAMP", Some(&time.timestamp.to_string()));
+
     let gzip = |file| {
         flate2::GzBuilder::new()
-            .mtime(now as u32)
+            .mtime(time.timestamp as u32)
             .write(file, flate2::Compression::new(GZIP_LEVEL))
     };
     let gzipped = gzipped.map(gzip);
     let mut out = BufWriter::with_capacity(BUFFER, Both { plain, gzipped });
-    let mut old = BufReader::with_capacity(BUFFER, old);
-
-    let (mut header, mut stanza) = (Block::default(), Block::default());
-    header.read_next(&mut old)?;
-    header.set("TIMESTAMP", Some(&now.to_string()));
     out.write_all(header.bytes())?;
     while stanza.read_next(&mut old)? {
         if let Some(fields) = stanza.path().and_then(|path| updates.get(&*path).copied()) {
@@ -200,7 +207,7 @@ fn write(
     if let Some(gzipped) = out.into_inner().map_err(io::Error::from)?.gzipped {
         gzipped.finish()?;
     }
-    Ok(())
+    Ok(time)
 }
 
 /// Writes the same bytes to both index files.

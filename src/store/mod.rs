@@ -26,6 +26,7 @@ mod save;
 mod scan;
 mod staged;
 mod stanza;
+mod times;
 pub mod undo;
 pub mod watch;
 mod writable;

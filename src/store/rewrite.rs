@@ -6,6 +6,7 @@ use std::io::{self, Read, Seek, SeekFrom, Write};
 use super::digest::Digests;
 use super::file::OpenFile;
 use super::staged::Staged;
+use super::times::PackageTime;
 use super::{Opened, Store, changed_meanwhile};
 use crate::error::{Errno, Error, Result};
 use crate::format::{Draft, Package, Piece, Signer};
@@ -20,9 +21,11 @@ impl Store {
         needs_digests: bool,
     ) -> Result<Option<Digests>> {
         let signer = self.gpg.as_ref().map(|gpg| gpg as &dyn Signer);
-        let pieces = old.package.rewrite(draft, signer)?;
+        let time = PackageTime::after(&old.stamp());
+        let pieces = old.package.rewrite(draft, signer, time.min_len)?;
         let write = || {
             write_pieces(&old.file.file, &pieces, &staged.file)?;
+            staged.file.set_modified(time.mtime)?;
             staged.take_owner(&old.stamp())?;
             staged.finish(&old.file)?;
             read_back(&staged.file, draft)

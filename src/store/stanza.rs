@@ -11,6 +11,7 @@ use super::file::Stamp;
 use super::index::{self, StagedIndex};
 use super::leftover::{Kind, remove_markers};
 use super::lock::Lock;
+use super::times::Urgency;
 use crate::error::{Errno, Result};
 use crate::format::index::Fields;
 
@@ -38,7 +39,7 @@ impl Store {
         let lock = Lock::acquire(&index_dir, index::PLAIN.as_ref())?;
         let update = HashMap::from([(index::stanza_path(index, package), &stanza.fields)]);
         let staged_index = (!may_defer)
-            .then(|| StagedIndex::new(&lock, &update))
+            .then(|| StagedIndex::new(&lock, &update, Urgency::Usual))
             .transpose()?;
 
         let name = package.file_name().unwrap_or_default();
@@ -64,13 +65,13 @@ impl Store {
 
         debt.last = Some((after, stanza.fields));
         match staged_index.map(StagedIndex::commit) {
-            Some(Ok(())) => remove_markers(package, &debt.md5s),
+            Some(Ok(true)) => remove_markers(package, &debt.md5s),
             Some(Err(error)) => {
                 let shown = package.display();
                 log::error!("{shown} is saved, but its stanza is not yet: {error}");
                 self.backlog.owe(index, package, debt);
             }
-            None => self.backlog.owe(index, package, debt),
+            Some(Ok(false)) | None => self.backlog.owe(index, package, debt),
         }
         Ok((after, paused))
     }

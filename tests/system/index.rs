@@ -20,9 +20,9 @@ fn only_the_packages_own_fields_and_the_timestamp_change() {
         let now = fs::metadata(host.source.join("Packages")).unwrap().mtime();
         let expected = old_index
             .replace(&old_stanza, &odd(&host.stanza(&path)))
-            .replace("TIMESTAMP: 1000", &format!("TIMESTAMP: {now}"));
+            .replace("TIMESTAMP: 1000", &format!("TIMESTAMP: {}", now - 5));
         assert_eq!(host.index(), expected);
-        assert!(now >= fs::metadata(host.source.join(&path)).unwrap().mtime() - 1);
+        assert!(now >= fs::metadata(host.source.join(&path)).unwrap().mtime() - 2);
     }
 }
 

@@ -160,15 +160,12 @@ impl Host {
             filter("gzip", "-dc", &self.bytes("Packages.gz")),
             self.bytes("Packages")
         );
-        for name in ["Packages", "Packages.gz"] {
-            assert_has(
-                &index,
-                &format!(
-                    "TIMESTAMP: {}\n",
-                    fs::metadata(self.source.join(name)).unwrap().mtime()
-                ),
-            );
-        }
+        let [plain, gzipped] = ["Packages", "Packages.gz"]
+            .map(|name| fs::metadata(self.source.join(name)).unwrap().mtime());
+        assert_eq!(plain, gzipped);
+        // Portage sets the mtime to the TIMESTAMP, and a save to five seconds after it.
+        let has_timestamp = |time: i64| index.contains(&format!("TIMESTAMP: {time}\n"));
+        assert!(has_timestamp(plain - 5) || plain == 1000, "{index}");
     }
 
     /// The hidden files in SOURCE.

@@ -161,6 +161,10 @@ impl Format for Gpkg {
         (has_signature || self.manifest.is_signed).then_some(Protection::Signed)
     }
 
+    fn has_own_digests(&self) -> bool {
+        true
+    }
+
     fn verify_digests(&self, input: &dyn Input) -> Result<()> {
         self.container.listed().try_for_each(|(name, member)| {
             self.manifest

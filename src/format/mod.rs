@@ -58,6 +58,10 @@ trait Format: Send + Sync {
         None
     }
 
+    fn has_own_digests(&self) -> bool {
+        false
+    }
+
     /// Checks the digests that parsing passed over, which may mean reading the whole file.
     fn verify_digests(&self, _input: &dyn Input) -> Result<()> {
         Ok(())
@@ -237,6 +241,11 @@ impl Package {
 
     pub fn protection(&self) -> Option<Protection> {
         self.format.protection()
+    }
+
+    /// Whether it carries digests of its payload, which a rewrite keeps.
+    pub fn has_own_digests(&self) -> bool {
+        self.format.has_own_digests()
     }
 
     /// Checks every digest that the package carries for itself.

@@ -135,7 +135,7 @@ impl Checker<'_> {
             return Ok(None);
         };
         let (mut stanzas, mut is_well_formed, mut lists_any) = (HashMap::new(), true, false);
-        let header = index::read(&plain.file, |stanza| {
+        let header = index::read(&plain.file, |stanza, _| {
             is_well_formed &= stanza.is_well_formed();
             let Some(package) = stanza.path() else { return };
             let package = dir.join(OsStr::from_bytes(&package));

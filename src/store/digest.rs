@@ -17,9 +17,9 @@ const CHUNK: u64 = 128 << 10;
 
 pub struct Digests {
     pub md5: String,
-    sha1: String,
-    /// Present if the file starts with a large kept piece.
-    pub checkpoint: Option<Checkpoint>,
+    pub sha1: String,
+    /// After the kept piece that the file starts with, if any.
+    pub checkpoint: Checkpoint,
 }
 
 /// The state of both hashes after the first `len` bytes of a file. An xpak's payload comes
@@ -31,9 +31,20 @@ pub struct Checkpoint {
     sha1: Sha1,
 }
 
+impl Checkpoint {
+    pub fn is_worth_keeping(&self) -> bool {
+        self.len >= LARGE
+    }
+}
+
 impl Digests {
     pub fn of_file(file: &dyn Input) -> Result<Self> {
-        Self::alongside(file, &[Piece::Kept(0..file.size())], None, || Ok(()))
+        Self::resumed(file, None)
+    }
+
+    /// The digests of a file whose start has been hashed already.
+    pub fn resumed(file: &dyn Input, start: Option<Checkpoint>) -> Result<Self> {
+        Self::alongside(file, &[Piece::Kept(0..file.size())], start, || Ok(()))
     }
 
     /// Hashes the file that `pieces` make of `old`, while `work` runs.
@@ -65,11 +76,11 @@ impl Digests {
             })?
         };
         let ((md5_state, md5), (sha1_state, sha1)) = (md5?, sha1?);
-        let checkpoint = (prefix_len >= LARGE).then_some(Checkpoint {
+        let checkpoint = Checkpoint {
             len: prefix_len,
             md5: md5_state,
             sha1: sha1_state,
-        });
+        };
         Ok(Self {
             md5,
             sha1,

@@ -1,18 +1,20 @@
 //! `Packages` and `Packages.gz` on disk: which index lists a package, and rewriting one.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::fs::File;
 use std::hash::BuildHasher;
-use std::io::{self, BufReader, BufWriter, Write};
+use std::io::{self, BufReader, BufWriter, Seek, SeekFrom, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
 use rustix::fs::FileType;
 
+use super::digest::Digests;
 use super::dir::Dir;
 use super::file::{OpenFile, Stamp};
+use super::leftover::{Kind, Leftover};
 use super::lock::Lock;
 use super::staged::Staged;
 use super::times::{IndexTime, Urgency};
@@ -55,21 +57,54 @@ pub fn open(path: &Path) -> Result<Option<OpenFile>> {
     .at(path)
 }
 
-/// Visits each stanza, and returns the header.
-pub fn read(file: &File, mut visit: impl FnMut(&Block)) -> Result<Block> {
+/// Visits each stanza with its offset, and returns the header.
+pub fn read(file: &File, mut visit: impl FnMut(&Block, u64)) -> Result<Block> {
     let mut reader = BufReader::with_capacity(BUFFER, file);
     let (mut header, mut stanza) = (Block::default(), Block::default());
     header.read_next(&mut reader)?;
+    let mut offset = header.bytes().len() as u64;
     while stanza.read_next(&mut reader)? {
-        visit(&stanza);
+        visit(&stanza, offset);
+        offset += stanza.bytes().len() as u64;
     }
     Ok(header)
 }
 
-/// Remembers which packages each index lists, for as long as the index stays the same.
+/// What a stanza's digests say of a package.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Agreement {
+    Sound,
+    /// The stanza has another size, so it describes another file.
+    Unknown,
+    /// Only the size matches.
+    Doubtful,
+    /// The size and the mtime match, and the digests do not.
+    Corrupt,
+}
+
+impl Agreement {
+    fn of(stanza: &Block, file: &Stamp, digests: &Digests) -> Self {
+        let states = |key, value: String| stanza.get(key) == Some(value.as_bytes());
+        let denies = |key, digest: &str| {
+            let listed = stanza.get(key);
+            listed.is_some_and(|listed| !listed.eq_ignore_ascii_case(digest.as_bytes()))
+        };
+        if !states("SIZE", file.size.to_string()) {
+            Self::Unknown
+        } else if !denies("MD5", &digests.md5) && !denies("SHA1", &digests.sha1) {
+            Self::Sound
+        } else if states("MTIME", file.mtime_seconds().to_string()) {
+            Self::Corrupt
+        } else {
+            Self::Doubtful
+        }
+    }
+}
+
+/// Remembers where each index lists which packages, for as long as the index stays the same.
 #[derive(Default)]
 pub struct Indexes {
-    listed: Mutex<HashMap<PathBuf, (Stamp, HashSet<u64>)>>,
+    listed: Mutex<HashMap<PathBuf, (Stamp, HashMap<u64, u64>)>>,
     hasher: std::hash::RandomState,
 }
 
@@ -77,7 +112,7 @@ impl Indexes {
     /// The directory of the nearest index that lists the package.
     pub fn find<'a>(&self, package: &'a Path) -> Result<Option<&'a Path>> {
         for dir in nearby(package) {
-            if self.lists(&dir.join(PLAIN), stanza_path(dir, package))? {
+            if self.locate(dir, package)?.is_some() {
                 return Ok(Some(dir));
             }
         }
@@ -98,18 +133,49 @@ impl Indexes {
         self.find(package)
     }
 
-    fn lists(&self, index: &Path, package: &[u8]) -> Result<bool> {
-        let Some(file) = open(index)? else {
-            return Ok(false);
+    /// Compares a package with its stanza in the index in `dir`.
+    pub fn agreement(
+        &self,
+        dir: &Path,
+        package: &Path,
+        file: &Stamp,
+        digests: &Digests,
+    ) -> Result<Agreement> {
+        // A marker goes only once its stanza is written, so it must be looked for first.
+        let marker = Leftover {
+            target: package.to_owned(),
+            kind: Kind::Marker(digests.md5.clone()),
         };
-        let package = self.hasher.hash_one(package);
-        let mut listed = self.listed.lock();
-        if let Some((_, paths)) = listed.get(index).filter(|(stamp, _)| *stamp == file.stamp) {
-            return Ok(paths.contains(&package));
+        if Stamp::of(&marker.path()).is_ok() {
+            return Ok(Agreement::Sound);
         }
-        let (mut paths, mut is_well_formed) = (HashSet::new(), true);
-        let header = read(&file.file, |stanza| {
-            paths.extend(stanza.path().map(|path| self.hasher.hash_one(&*path)));
+        let Some((mut index, offset)) = self.locate(dir, package)? else {
+            return Ok(Agreement::Unknown);
+        };
+        let mut stanza = Block::default();
+        index.seek(SeekFrom::Start(offset))?;
+        stanza.read_next(&mut BufReader::new(index))?;
+        Ok(Agreement::of(&stanza, file, digests))
+    }
+
+    /// The index in `dir`, and the offset of the package's stanza in it.
+    fn locate(&self, dir: &Path, package: &Path) -> Result<Option<(File, u64)>> {
+        let index = &dir.join(PLAIN);
+        let Some(OpenFile { file, stamp }) = open(index)? else {
+            return Ok(None);
+        };
+        let package = self.hasher.hash_one(stanza_path(dir, package));
+        let mut listed = self.listed.lock();
+        if let Some((_, offsets)) = listed.get(index).filter(|(known, _)| *known == stamp) {
+            return Ok(offsets.get(&package).map(|&offset| (file, offset)));
+        }
+        let (mut offsets, mut is_well_formed) = (HashMap::new(), true);
+        let header = read(&file, |stanza, offset| {
+            offsets.extend(
+                stanza
+                    .path()
+                    .map(|path| (self.hasher.hash_one(&*path), offset)),
+            );
             is_well_formed &= stanza.is_well_formed();
         });
         if !(header.at(index)?.is_well_formed() && is_well_formed) {
@@ -118,9 +184,9 @@ impl Indexes {
                 index.display()
             );
         }
-        let is_listed = paths.contains(&package);
-        listed.insert(index.to_owned(), (file.stamp, paths));
-        Ok(is_listed)
+        let found = offsets.get(&package).map(|&offset| (file, offset));
+        listed.insert(index.to_owned(), (stamp, offsets));
+        Ok(found)
     }
 }
 

@@ -9,9 +9,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::Instant;
 
+use super::digest::Digests;
 use super::dir::Dir;
 use super::file::Stamp;
 use super::history::History;
+use super::index::Agreement;
 use super::lock::Lock;
 use super::staged::Staged;
 use super::stanza::Stanza;
@@ -102,6 +104,12 @@ impl Store {
         let index = self.indexes.find_when_settled(path)?;
         let staged = Staged::create(lock, name)?;
         let digests = self.rewrite(&opened, draft, &staged, index.is_some())?;
+        if let Some((index, digests)) = index.zip(digests.as_ref())
+            && !opened.package.has_own_digests()
+        {
+            let old = Digests::resumed(&opened.file, Some(digests.checkpoint.clone()))?;
+            check_payload(self.indexes.agreement(index, path, &before, &old)?, path)?;
+        }
         let is_signed = opened.package.protection().is_some();
         // Network filesystems keep a replaced file under a hidden name while it is open.
         drop(opened);
@@ -126,7 +134,9 @@ impl Store {
             }
             None => swap()?,
         };
-        if let Some(checkpoint) = digests.and_then(|digests| digests.checkpoint) {
+        if let Some(checkpoint) = digests.map(|digests| digests.checkpoint)
+            && checkpoint.is_worth_keeping()
+        {
             self.checkpoints.insert(after, checkpoint, 256);
         }
         if is_signed {
@@ -134,6 +144,24 @@ impl Store {
         }
         Ok((after, paused))
     }
+}
+
+/// New digests would vouch for the payload, and destroy the only sign that it has rotted.
+fn check_payload(agreement: Agreement, path: &Path) -> Result<()> {
+    match agreement {
+        Agreement::Corrupt => {
+            let cause = "it does not match its digests in the index although its size and mtime \
+                do, so it may be corrupt; rebuild it or fetch it again";
+            return Err(Error::new(Errno::IO, cause));
+        }
+        Agreement::Doubtful => log::warn!(
+            "{}: did not match its digests in the index, which now vouches for it; \
+             rebuild it unless it was changed on purpose",
+            path.display()
+        ),
+        Agreement::Sound | Agreement::Unknown => {}
+    }
+    Ok(())
 }
 
 /// A file that is written in place under a save fails it in any number of ways, and each of them

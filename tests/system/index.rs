@@ -107,3 +107,46 @@ fn a_long_run_shares_index_writes_and_ends_right() {
         assert_eq!(host.leftovers(), "");
     }
 }
+
+#[test]
+fn a_save_does_not_vouch_for_a_payload_that_has_rotted() {
+    for payload_len in [100, 3 << 20] {
+        let (host, path) = (Host::new(), Format::Xpak.path("foo"));
+        host.put(&path, &xpak(&sample("foo"), &vec![0; payload_len]));
+        host.write_index(std::slice::from_ref(&path));
+        let mount = host.mount();
+        host.sh(&format!(
+            "echo a >mnt/foo-1.0/USE; cp -p binpkgs/{path} good
+            printf x | dd of=binpkgs/{path} conv=notrunc status=none; touch -r good binpkgs/{path}"
+        ));
+        let (rotted, edit) = (host.bytes(&path), "sed -i s/old/new/ mnt/foo-1.0/RDEPEND");
+        assert_has(&host.fails(edit), "Input/output error");
+        assert_has(&mount.log(), "so it may be corrupt");
+        assert!(host.bytes(&path) == rotted);
+        assert_has(&host.run("xpakfs check binpkgs").stdout, "does not match");
+
+        // With another mtime it may as well have been changed on purpose.
+        host.sh(&format!("touch -d @1000 binpkgs/{path}; {edit}"));
+        assert_has(&mount.log(), "which now vouches for it");
+        host.assert_indexed(&[&path]);
+    }
+}
+
+#[test]
+fn a_stanza_that_is_still_owed_raises_no_doubt() {
+    let host = Host::with(Format::Xpak, &["foo"]);
+    let mounts = ["one", "two"].map(|name| host.start("xpakfs -f binpkgs", name));
+    host.sh("for turn in {10..30}; do echo $turn | tee one/foo-1.0/USE; echo a$turn >two/foo-1.0/CFLAGS; done");
+    assert_eq!(mounts.map(Mount::finish), ["", ""]);
+}
+
+#[test]
+fn a_gpkg_with_a_rotted_image_still_shows_it_after_a_save() {
+    let host = Host::with(Format::Gpkg, &["foo"]);
+    let _mount = host.mount();
+    host.sh("sed -i s/days/DAYS/ binpkgs/*/*/*; echo a >mnt/foo-1.0/USE");
+    assert_has(
+        &host.run("xpakfs check binpkgs").stdout,
+        "image.tar.zst does not match",
+    );
+}

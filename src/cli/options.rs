@@ -11,7 +11,7 @@ use clap::error::ErrorKind;
 use crate::error::Result;
 use crate::fuse::{self, Sharing};
 use crate::store::names::Layout;
-use crate::store::{Gpg, history};
+use crate::store::{Key, history};
 
 #[derive(Clone, Debug)]
 pub enum Setting {
@@ -248,7 +248,7 @@ impl Options {
         self.history.clone().map_or_else(history::default_dir, Ok)
     }
 
-    pub fn gpg(&self) -> Result<Option<Gpg>> {
-        self.sign.as_deref().map(Gpg::new).transpose()
+    pub fn gpg(&self) -> Result<Option<Key>> {
+        self.sign.as_deref().map(Key::new).transpose()
     }
 }

@@ -1,17 +1,34 @@
 //! Running another program as a filter, for what no crate does: lzop, and the user's gpg.
 
 use std::io::{self, Read};
-use std::process::{Command, Stdio};
+use std::process::{Command, ExitStatus, Stdio};
 use std::thread;
 
 use super::limits::{MAX_METADATA, ensure_readable};
 use crate::error::{Errno, Error, Result};
 
-/// Returns the program's standard output and its standard error.
+/// Returns the program's standard output and its standard error, if it succeeds.
 pub fn pipe_through(
     command: &mut Command,
     input: &mut (dyn Read + Send),
 ) -> Result<(Vec<u8>, String)> {
+    let (status, output, messages) = run_filter(command, input)?;
+    if !status.success() {
+        let program = command.get_program().display();
+        let last_line = messages.trim().lines().last().unwrap_or_default();
+        return Err(Error::new(
+            Errno::IO,
+            format_args!("{program} failed ({status}): {last_line}"),
+        ));
+    }
+    Ok((output, messages))
+}
+
+/// Returns the program's status, its standard output and its standard error.
+pub fn run_filter(
+    command: &mut Command,
+    input: &mut (dyn Read + Send),
+) -> Result<(ExitStatus, Vec<u8>, String)> {
     let program = command.get_program().display().to_string();
     let (child_stdin, mut stdin) = io::pipe()?;
     let (stdout, child_stdout) = io::pipe()?;
@@ -43,14 +60,9 @@ pub fn pipe_through(
     });
     let status = child.wait()?;
     ensure_readable(read? as u64, 0)?;
-    let messages = String::from_utf8_lossy(&messages).into_owned();
-    if !status.success() {
-        let last_line = messages.trim().lines().last().unwrap_or_default();
-        return Err(Error::new(
-            Errno::IO,
-            format_args!("{program} failed ({status}): {last_line}"),
-        ));
+    // A program that fails need not read all of its input.
+    if status.success() {
+        fed?;
     }
-    fed?;
-    Ok((output, messages))
+    Ok((status, output, String::from_utf8_lossy(&messages).into()))
 }

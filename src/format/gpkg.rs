@@ -13,8 +13,9 @@ use super::container::{Container, MANIFEST, MARKER};
 use super::input::Section;
 use super::limits::{MAX_ENTRIES, MAX_METADATA, check_metadata_len, ensure_readable};
 use super::manifest::Manifest;
-use super::{Draft, Entry, Format, Input, Package, Piece, Protection, Signer};
-use crate::error::{Errno, Error, Result, ensure};
+use super::signature::{Signed, Signer, Standing, Verifier};
+use super::{Draft, Entry, Format, Input, Package, Piece, Protection};
+use crate::error::{Error, Result, ensure};
 
 const METADATA: &str = "metadata.tar";
 const SIGNATURE: &str = ".sig";
@@ -143,7 +144,7 @@ impl Format for Gpkg {
         let packed = self.compression.compress(&self.inner_tar(draft)?)?;
         let mut replaced = Vec::new();
         if let Some(signer) = signer {
-            let signature = signer.sign_detached(&packed)?;
+            let signature = signer.sign_detached(&mut &*packed)?;
             replaced.push((self.metadata_name.clone() + SIGNATURE, signature));
         }
         replaced.push((self.metadata_name.clone(), packed));
@@ -172,34 +173,46 @@ impl Format for Gpkg {
         })
     }
 
-    fn verify_signatures(&self, input: &dyn Input, signer: &dyn Signer) -> Result<()> {
-        let refusal = |name: &str, error: Error| {
-            let cause = format!(
-                "the signature of {name} does not verify ({error}); is its key in the keyring?"
-            );
-            Error::new(Errno::ROFS, cause)
+    fn signatures(&self, input: &dyn Input, verifier: &dyn Verifier) -> Result<Vec<Signed>> {
+        let mut manifest = Signed {
+            name: MANIFEST.to_owned(),
+            is_metadata: true,
+            signatures: Vec::new(),
         };
-        let manifest = self.container.read(input, MANIFEST, MAX_SMALL_MEMBER)?;
-        let covered = signer
-            .verify_inline(&manifest)
-            .map_err(|error| refusal(MANIFEST, error))?;
-        // A save signs the lines that we parsed, so they must be the lines that were signed.
-        ensure!(
-            Manifest::parse(&covered)?.lines() == self.manifest.lines(),
-            "the Manifest has lines that its signature does not cover"
-        );
-
-        for (name, member) in self.container.listed() {
-            if name != MARKER && !name.ends_with(SIGNATURE) {
-                let signature = name.clone() + SIGNATURE;
-                let signature = self.container.read(input, &signature, MAX_SMALL_MEMBER)?;
-                let mut content = Section::new(input, member.content.clone());
-                signer
-                    .verify_detached(&signature, &mut content)
-                    .map_err(|error| refusal(name, error))?;
+        if self.manifest.is_signed {
+            let signed = self.container.read(input, MANIFEST, MAX_SMALL_MEMBER)?;
+            let covered;
+            (manifest.signatures, covered) = verifier.verify_inline(&signed)?;
+            // A save signs the lines that we parsed, so they must be the lines that were signed.
+            if !Manifest::parse(&covered).is_ok_and(|it| it.lines() == self.manifest.lines()) {
+                let good = manifest.signatures.iter_mut();
+                good.filter(|signature| signature.standing <= Standing::Expired)
+                    .for_each(|signature| signature.standing = Standing::Bad);
             }
         }
-        Ok(())
+
+        let mut all = vec![manifest];
+        for (name, member) in self.container.listed() {
+            if name == MARKER || name.ends_with(SIGNATURE) {
+                continue;
+            }
+            let (signature, mut signatures) = (name.clone() + SIGNATURE, Vec::new());
+            if self
+                .container
+                .listed()
+                .any(|(other, _)| *other == signature)
+            {
+                let signature = self.container.read(input, &signature, MAX_SMALL_MEMBER)?;
+                let mut content = Section::new(input, member.content.clone());
+                signatures = verifier.verify_detached(&signature, &mut content)?;
+            }
+            all.push(Signed {
+                name: name.clone(),
+                is_metadata: *name == self.metadata_name,
+                signatures,
+            });
+        }
+        Ok(all)
     }
 
     fn weight(&self) -> usize {

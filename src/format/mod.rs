@@ -18,18 +18,19 @@ mod manifest;
 pub mod name;
 mod rpm;
 mod rpm_tags;
+pub mod signature;
 #[cfg(test)]
 mod tests;
 mod xpak;
 
-use std::io::Read;
 use std::ops::Range;
 
 pub use draft::{Change, Draft};
-pub use filter::pipe_through;
+pub use filter::{pipe_through, run_filter};
 pub use input::{Fields, Input, big_endian};
 
 use self::limits::{MAX_METADATA, check_entry_count};
+use self::signature::{Signed, Signer, Verifier};
 use crate::error::{Errno, Error, Result, ensure};
 
 /// Each parser gets the file and its first bytes, and answers `None` to another format's file.
@@ -67,23 +68,14 @@ trait Format: Send + Sync {
         Ok(())
     }
 
-    fn verify_signatures(&self, _input: &dyn Input, _signer: &dyn Signer) -> Result<()> {
-        Ok(())
+    fn signatures(&self, _input: &dyn Input, _verifier: &dyn Verifier) -> Result<Vec<Signed>> {
+        Ok(Vec::new())
     }
 
     /// The bytes held in memory beside the entries' names.
     fn weight(&self) -> usize {
         0
     }
-}
-
-/// Makes and checks OpenPGP signatures.
-pub trait Signer: Sync {
-    fn sign_detached(&self, content: &[u8]) -> Result<Vec<u8>>;
-    fn sign_inline(&self, text: &[u8]) -> Result<Vec<u8>>;
-    fn verify_detached(&self, signature: &[u8], content: &mut (dyn Read + Send)) -> Result<()>;
-    /// Returns the text that the signature covers.
-    fn verify_inline(&self, signed: &[u8]) -> Result<Vec<u8>>;
 }
 
 /// Why a package cannot simply be rewritten.
@@ -253,8 +245,9 @@ impl Package {
         self.format.verify_digests(input)
     }
 
-    pub fn verify_signatures(&self, input: &dyn Input, signer: &dyn Signer) -> Result<()> {
-        self.format.verify_signatures(input, signer)
+    /// Each member that a signed package has a signature for, with what this one has.
+    pub fn signatures(&self, input: &dyn Input, verifier: &dyn Verifier) -> Result<Vec<Signed>> {
+        self.format.signatures(input, verifier)
     }
 
     /// Roughly the memory that this table takes.

@@ -7,25 +7,25 @@ use std::process::Command;
 use std::{env, path};
 
 use crate::error::{Errno, Error, Result};
-use crate::format::{Signer, pipe_through};
+use crate::format::signature::{Signature, Signer, Standing, Verifier};
+use crate::format::{pipe_through, run_filter};
 
-pub struct Gpg {
-    key: String,
+pub struct Keyring {
     /// `GNUPGHOME`, made absolute because the daemon leaves its working directory.
     home: Option<PathBuf>,
 }
 
-impl Gpg {
-    /// Fails unless the key can sign right now.
-    pub fn new(key: &str) -> Result<Self> {
+/// A key that has been seen to sign.
+pub struct Key {
+    keyring: Keyring,
+    name: String,
+    fingerprint: String,
+}
+
+impl Keyring {
+    pub fn of_user() -> Self {
         let home = env::var_os("GNUPGHOME").and_then(|home| path::absolute(home).ok());
-        let gpg = Self {
-            key: key.to_owned(),
-            home,
-        };
-        gpg.sign_detached(b"")
-            .map_err(|error| error.about(format_args!("cannot sign with the key {key}")))?;
-        Ok(gpg)
+        Self { home }
     }
 
     fn command(&self) -> Command {
@@ -35,47 +35,123 @@ impl Gpg {
         command
     }
 
-    fn sign(&self, kind: &str, mut content: &[u8]) -> Result<Vec<u8>> {
-        let mut command = self.command();
-        command.args(["--armor", "--digest-algo", "SHA512"]);
-        command.args(["--local-user", &self.key, kind]);
-        Ok(pipe_through(&mut command, &mut content)?.0)
-    }
-
-    fn verify(&self, arguments: &[&OsStr], content: &mut (dyn Read + Send)) -> Result<Vec<u8>> {
+    fn verify(
+        &self,
+        arguments: &[&OsStr],
+        content: &mut (dyn Read + Send),
+    ) -> Result<(Vec<Signature>, Vec<u8>)> {
         // Only status lines go to standard error, so no text in a signature can pass for one.
         let mut command = self.command();
-        command
-            .args(["--status-fd", "2", "--log-file", "/dev/null"])
-            .args(arguments);
-        let (output, status) = pipe_through(&mut command, content)?;
-        // gpg also succeeds for a key that has expired or been revoked.
-        let is_good = |line: &str| line.starts_with("[GNUPG:] GOODSIG ");
-        if !status.lines().any(is_good) {
-            return Err(Error::new(Errno::IO, "gpg found no good signature"));
+        command.args(["--status-fd", "2", "--log-file", "/dev/null"]);
+        let (status, output, report) = run_filter(command.args(arguments), content)?;
+        let mut signatures = parse_report(&report);
+        // gpg has objections that belong to no one signature, and Portage heeds them.
+        let is_good = |signature: &Signature| signature.standing <= Standing::Untrusted;
+        if !status.success() && signatures.iter().all(is_good) {
+            signatures.push(Signature {
+                key: String::new(),
+                standing: Standing::Bad,
+            });
         }
-        Ok(output)
+        Ok((signatures, output))
     }
 }
 
-impl Signer for Gpg {
-    fn sign_detached(&self, content: &[u8]) -> Result<Vec<u8>> {
-        self.sign("--detach-sign", content)
+/// Reads gpg's status lines, in which each signature opens with its verdict.
+fn parse_report(report: &str) -> Vec<Signature> {
+    let mut signatures: Vec<Signature> = Vec::new();
+    for line in report.lines() {
+        let words: Vec<_> = line.split(' ').collect();
+        let ["[GNUPG:]", keyword, ref arguments @ ..] = *words else {
+            continue;
+        };
+        let standing = match (keyword, signatures.last_mut()) {
+            ("GOODSIG", _) => Standing::Untrusted,
+            ("EXPSIG" | "EXPKEYSIG", _) => Standing::Expired,
+            ("REVKEYSIG", _) => Standing::Revoked,
+            ("ERRSIG", _) if arguments.get(5) == Some(&"9") => Standing::Unknown,
+            ("ERRSIG" | "BADSIG", _) => Standing::Bad,
+            (_, Some(last)) => {
+                match (keyword, arguments.get(9)) {
+                    ("VALIDSIG", Some(&primary)) => primary.clone_into(&mut last.key),
+                    // Of a key that has both expired and been revoked, the verdict names the first.
+                    ("KEYREVOKED", _) => last.standing = last.standing.max(Standing::Revoked),
+                    ("TRUST_FULLY" | "TRUST_ULTIMATE", _)
+                        if last.standing == Standing::Untrusted =>
+                    {
+                        last.standing = Standing::Trusted;
+                    }
+                    _ => {}
+                }
+                continue;
+            }
+            _ => continue,
+        };
+        let key = arguments.first().copied().unwrap_or_default().to_owned();
+        signatures.push(Signature { key, standing });
     }
+    signatures
+}
 
-    fn sign_inline(&self, text: &[u8]) -> Result<Vec<u8>> {
-        self.sign("--clearsign", text)
-    }
-
-    fn verify_detached(&self, signature: &[u8], content: &mut (dyn Read + Send)) -> Result<()> {
+impl Verifier for Keyring {
+    fn verify_detached(
+        &self,
+        signature: &[u8],
+        content: &mut (dyn Read + Send),
+    ) -> Result<Vec<Signature>> {
         let mut file = tempfile::NamedTempFile::new()?;
         file.write_all(signature)?;
         let arguments = ["--verify".as_ref(), file.path().as_ref(), "-".as_ref()];
-        self.verify(&arguments, content).map(drop)
+        Ok(self.verify(&arguments, content)?.0)
     }
 
-    fn verify_inline(&self, mut signed: &[u8]) -> Result<Vec<u8>> {
+    fn verify_inline(&self, mut signed: &[u8]) -> Result<(Vec<Signature>, Vec<u8>)> {
         let arguments = ["--output", "-", "--verify", "-"].map(OsStr::new);
         self.verify(&arguments, &mut signed)
+    }
+}
+
+impl Key {
+    /// Fails unless the key can sign right now.
+    pub fn new(name: &str) -> Result<Self> {
+        let mut key = Self {
+            keyring: Keyring::of_user(),
+            name: name.to_owned(),
+            fingerprint: String::new(),
+        };
+        let trial = key.sign_inline(b"").and_then(|signed| {
+            let (signatures, _) = key.keyring.verify_inline(&signed)?;
+            let own = signatures.into_iter().next();
+            own.filter(|own| own.standing <= Standing::Untrusted)
+                .ok_or_else(|| Error::new(Errno::IO, "its signature does not verify"))
+        });
+        let refusal = |error: Error| error.about(format_args!("cannot sign with the key {name}"));
+        key.fingerprint = trial.map_err(refusal)?.key;
+        Ok(key)
+    }
+
+    pub fn keyring(&self) -> &Keyring {
+        &self.keyring
+    }
+
+    pub fn fingerprint(&self) -> &str {
+        &self.fingerprint
+    }
+
+    fn sign(&self, kind: &str, content: &mut (dyn Read + Send)) -> Result<Vec<u8>> {
+        let mut command = self.keyring.command();
+        command.args(["--armor", "--digest-algo", "SHA512"]);
+        command.args(["--local-user", &self.name, kind]);
+        Ok(pipe_through(&mut command, content)?.0)
+    }
+}
+
+impl Signer for Key {
+    fn sign_detached(&self, content: &mut (dyn Read + Send)) -> Result<Vec<u8>> {
+        self.sign("--detach-sign", content)
+    }
+
+    fn sign_inline(&self, mut text: &[u8]) -> Result<Vec<u8>> {
+        self.sign("--clearsign", &mut text)
     }
 }

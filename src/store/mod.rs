@@ -27,6 +27,7 @@ mod scan;
 mod staged;
 mod stanza;
 mod times;
+mod trust;
 pub mod undo;
 pub mod watch;
 mod writable;
@@ -42,7 +43,7 @@ use self::backlog::Backlog;
 use self::digest::Checkpoint;
 use self::file::OpenFile;
 pub use self::file::Stamp;
-pub use self::gpg::Gpg;
+pub use self::gpg::Key;
 use self::history::History;
 use self::index::Indexes;
 pub use self::scan::{Scan, Source};
@@ -59,7 +60,7 @@ const SETTLING: Duration = Duration::from_millis(200);
 const SETTLING_LOOKS: u32 = 10;
 
 pub struct Store {
-    gpg: Option<Gpg>,
+    gpg: Option<Key>,
     history: Option<History>,
     /// Parsed packages, and the reasons why others are damaged.
     packages: Cache<Stamp, Result<Arc<Package>>>,
@@ -73,7 +74,7 @@ pub struct Store {
 }
 
 impl Store {
-    pub fn new(gpg: Option<Gpg>, history: Option<History>) -> Self {
+    pub fn new(gpg: Option<Key>, history: Option<History>) -> Self {
         Self {
             gpg,
             history,

@@ -9,7 +9,8 @@ use super::staged::Staged;
 use super::times::PackageTime;
 use super::{Opened, Store, changed_meanwhile};
 use crate::error::{Errno, Error, Result};
-use crate::format::{Draft, Package, Piece, Signer};
+use crate::format::signature::Signer;
+use crate::format::{Draft, Package, Piece};
 
 impl Store {
     /// Writes `old` with the entries of `draft` to `staged`, syncs it, and reads it back.

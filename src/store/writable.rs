@@ -8,7 +8,7 @@ use rustix::process::{getegid, geteuid, getgroups};
 use super::access::{Access, Caller};
 use super::file::Stamp;
 use super::leftover::MAX_NAME;
-use super::{Opened, Store, index};
+use super::{Opened, Store, index, trust};
 use crate::error::{At, Errno, Error, Result};
 use crate::format::{Package, Protection};
 
@@ -31,7 +31,8 @@ impl Store {
             && opened.package.protection().is_some()
             && self.verified.get(&stamp).is_none()
         {
-            opened.consistent(opened.package.verify_signatures(&opened.file, gpg))?;
+            let signed = opened.package.signatures(&opened.file, gpg.keyring());
+            trust::check_editable(&opened.consistent(signed)?, gpg.fingerprint()).at(path)?;
             self.verified.insert(stamp, (), 0);
         }
         Ok(())

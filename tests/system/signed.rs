@@ -135,3 +135,50 @@ fn a_missing_key_fails_at_mount_time() {
         "cannot sign with the key nobody@example.org",
     );
 }
+
+/// Makes the keyring know `name`'s key without trusting it.
+fn distrust(host: &Host, name: &str) {
+    host.sh(&format!(
+        r#"gpg -k --with-colons {name}@ | awk -F: '/^fpr/ {{ print $10 ":3:" }}' | gpg -q --import-ownertrust
+        gpg -q --check-trustdb"#
+    ));
+}
+
+#[test]
+fn a_save_does_not_launder_the_signature_of_an_untrusted_key() {
+    let host = signed_host();
+    host.sh("gpg -q --batch --passphrase '' --quick-generate-key stranger@example.org ed25519 sign never");
+    let mount = host.mount_with("-o sign=stranger@example.org");
+    host.sh("sed -i /GREETING=/s/hello/owned/ mnt/foo-1.0/environment");
+    mount.finish();
+    distrust(&host, "stranger");
+    // A copy in which the stranger has also added a signature to the image's.
+    host.sh(&format!(
+        r#"tar -xf binpkgs/{PATH}; cd foo-1.0-1; sig=image.tar.zst.sig
+        gpg -abu stranger@ <image.tar.zst >>$sig
+        line="DATA $sig $(stat -c %s $sig) BLAKE2B $(b2sum <$sig | cut -c-128) SHA512 $(sha512sum <$sig | cut -c-128)"
+        grep ^DATA Manifest | sed "s/^DATA $sig .*/$line/" | gpg --clearsign -u stranger@ >../signed
+        mv ../signed Manifest; cd ..; tar -cf binpkgs/added-1.gpkg.tar foo-1.0-1/*"#
+    ));
+
+    let mount = host.mount_with("-o sign=editor@example.org");
+    for folder in ["foo-1.0", "added-1"] {
+        let refusal = host.fails(&format!("sed -i s/O2/O3/ mnt/{folder}/CFLAGS"));
+        assert_has(&refusal, "Read-only file system");
+    }
+    assert_eq!(mount.finish().matches("not fully trusted").count(), 2);
+    host.fails(". ./env; FEATURES=binpkg-request-signature emerge -K foo");
+    assert!(!host.root.join("prefix/foo.greeting").exists());
+}
+
+#[test]
+fn a_package_with_one_signer_can_be_edited_again_and_again_whatever_the_trust() {
+    let host = signed_host();
+    distrust(&host, "builder");
+    distrust(&host, "editor");
+    for flags in ["-O1", "-O3"] {
+        let mount = host.mount_with("-o sign=editor@example.org");
+        save(mount.join("foo-1.0/CFLAGS"), flags).unwrap();
+        assert_eq!(mount.finish(), "");
+    }
+}

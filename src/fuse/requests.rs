@@ -301,10 +301,14 @@ impl Filesystem for Requests {
         reply: ReplyWrite,
     ) {
         let is_append = flags.0 & libc::O_APPEND != 0;
-        match self.vfs().write(Ino(ino.0), offset, bytes, is_append) {
-            Ok(()) => reply.written(bytes.len() as u32),
-            Err(error) => reply.error(errno(error)),
-        }
+        let (ino, len) = (Ino(ino.0), bytes.len() as u32);
+        let written = self.vfs().write(ino, offset, bytes, is_append);
+        self.dispatcher.slow(
+            move |vfs| match written.and_then(|()| vfs.check_room(ino)) {
+                Ok(()) => reply.written(len),
+                Err(error) => reply.error(errno(error)),
+            },
+        );
     }
 
     fn flush(

@@ -22,6 +22,7 @@ pub mod names;
 pub mod process;
 mod recover;
 mod rewrite;
+mod room;
 mod save;
 mod scan;
 mod staged;

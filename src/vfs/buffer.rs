@@ -21,6 +21,8 @@ pub struct Buffer {
     pub writers: u32,
     /// The longest that the value may become.
     pub room: u64,
+    /// From this length on, it is time to ask again whether the disk has room.
+    pub next_room_check: usize,
     pub unsaved: Option<Unsaved>,
     pub charge: Charge,
 }
@@ -46,6 +48,7 @@ impl Buffer {
             handles: 0,
             writers: 0,
             room: 0,
+            next_room_check: 0,
             unsaved: None,
             charge,
         })

@@ -43,6 +43,13 @@ impl Vfs {
         let package = (intent != Intent::Read)
             .then(|| self.check_writable(caller, &folder))
             .transpose()?;
+        if intent == Intent::Replace {
+            let mut state = folder.state.lock();
+            let entry = state.nodes.get(slot).ok().filter(|node| node.is_entry());
+            let name = entry.map(|node| node.name.clone());
+            drop(state);
+            name.map_or(Ok(()), |name| self.check_room_to_empty(&folder, &name))?;
+        }
         let state = &mut *folder.state.lock();
         self.as_reader(caller, &folder, state, |state| {
             self.revalidate(&folder, state);

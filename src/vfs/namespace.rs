@@ -25,8 +25,11 @@ impl Vfs {
     ) -> Result<Attributes> {
         let folder = self.folder(parent)?;
         let package = self.check_writable(caller, &folder)?;
+        let role = role_of_new(&folder.state.lock(), &package, name, creation);
+        if role == Role::Entry {
+            self.check_room_to_empty(&folder, name)?;
+        }
         let state = &mut *folder.state.lock();
-        let role = role_of_new(state, &package, name, creation);
         // ESTALE has the kernel open the file that has taken the name.
         let if_taken = if creation.is_exclusive {
             Errno::EXIST

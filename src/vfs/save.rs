@@ -45,6 +45,39 @@ impl Snapshot {
 }
 
 impl Vfs {
+    /// Refuses what has been written so far if the disk is too full to save it. That is asked
+    /// after the first write, and whenever the file has doubled.
+    pub fn check_room(&self, ino: Ino) -> Result<()> {
+        let (folder, slot) = (self.folder(ino)?, ino.slot());
+        let mut state = folder.state.lock();
+        let node = state.nodes.get(slot)?;
+        let snapshot = Snapshot::of(node).filter(|_| node.is_entry());
+        let (Some(snapshot), Some(buffer)) = (snapshot, &mut node.buffer) else {
+            return Ok(());
+        };
+        let (name, len) = (node.name.clone(), snapshot.bytes.len());
+        if len < buffer.next_room_check {
+            return Ok(());
+        }
+        buffer.next_room_check = 2 * len;
+        drop(state);
+        let edit = |draft: &mut Draft| {
+            snapshot.apply(draft, &name)?;
+            draft.pack_environment().map(drop)
+        };
+        let room = self.store.check_room(folder.path(), len as u64, edit);
+        room.inspect_err(|error| {
+            let state = &mut folder.state.lock();
+            self.retire_unasked(&folder, state, slot, Role::Failed(error.errno()));
+        })
+    }
+
+    /// Refuses to empty or make an entry if the disk is too full, since no write need follow.
+    pub(super) fn check_room_to_empty(&self, folder: &Folder, name: &[u8]) -> Result<()> {
+        let edit = |draft: &mut Draft| draft.write(name, b"");
+        self.store.check_room(folder.path(), 0, edit)
+    }
+
     /// A writer closes a descriptor.
     pub fn flush(&self, ino: Ino) -> Result<()> {
         self.save_if(&*self.folder(ino)?, ino.slot(), |_, unsaved| unsaved.is_due)
@@ -226,7 +259,7 @@ impl Vfs {
         };
         // Any write since the snapshot has had to copy the bytes.
         if Arc::ptr_eq(&buffer.bytes, &snapshot.bytes) {
-            buffer.unsaved = None;
+            (buffer.unsaved, buffer.next_room_check) = (None, 0);
             buffer.charge.release();
         } else if let Some(unsaved) = &mut buffer.unsaved {
             unsaved.appended_at = unsaved.appended_at.map(|_| snapshot.bytes.len());

@@ -48,6 +48,46 @@ fn a_full_disk_at_any_step_of_a_save_changes_nothing() {
 }
 
 #[test]
+fn a_shell_hears_of_a_full_disk() {
+    if !has_root() {
+        return;
+    }
+    for format in FORMATS {
+        let host = Host::new();
+        host.sh("mount -t tmpfs -o size=256k none binpkgs");
+        host.fill(format, &["foo"]);
+        let (_mount, before) = (host.mount(), snapshot(&host));
+        let assert_refused = |script: &str| {
+            let complaint = host.fails(&format!("cd mnt/foo-1.0; {script}"));
+            assert_has(&complaint, "No space left");
+            assert_eq!(snapshot(&host), before);
+            assert_eq!(host.sh("cd mnt/foo-1.0; cat USE; test ! -e NOTES"), "ssl\n");
+        };
+        assert_refused("echo $(head -c 600k /dev/urandom | base64) >USE");
+        host.sh("cat /dev/zero >binpkgs/filler || true");
+        for script in ["echo new >USE", "echo new >>USE", ": >USE", "touch NOTES"] {
+            assert_refused(script);
+        }
+        host.sh("cd mnt/foo-1.0; sed -i s/absent/x/ USE; touch USE");
+    }
+}
+
+#[test]
+fn a_save_that_fits_only_thanks_to_reflinks_is_not_refused() {
+    if !has_root() {
+        return;
+    }
+    let (host, path) = (Host::new(), Format::Xpak.path("foo"));
+    host.sh("truncate -s 300M disk; mkfs.xfs -q disk; mount -o loop disk binpkgs");
+    host.put(&path, &xpak(&sample("foo"), &vec![1; 24 << 20]));
+    host.write_index(std::slice::from_ref(&path));
+    host.sh("fallocate -l $(($(stat -fc '%a * %S' binpkgs) - (12 << 20))) binpkgs/filler");
+    let _mount = host.mount();
+    host.sh("echo new >mnt/foo-1.0/USE");
+    assert_has(&host.index(), "USE: new\n");
+}
+
+#[test]
 fn a_failed_sync_at_any_step_before_the_commit_changes_nothing() {
     // The package, the two indexes, and the package's directory.
     for step in 1..=4 {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use clap::error::{ContextKind, ErrorKind};
 use clap::{ArgAction, ArgGroup, Args, CommandFactory, Parser, Subcommand, ValueEnum, ValueHint};
 
-use super::options::{OptionParser, Setting, manual};
+use super::options::{OptionParser, Settings, manual};
 
 pub const EXAMPLES: [(&str, &str); 8] = [
     (
@@ -91,9 +91,9 @@ pub struct Mount {
     #[arg(short, long, action = ArgAction::Count)]
     pub verbose: u8,
     /// Mount options, separated by commas
-    #[arg(short, value_name = "OPTION", value_delimiter = ',')]
+    #[arg(short, value_name = "OPTION")]
     #[arg(value_parser = OptionParser::ALL, hide_possible_values = true)]
-    pub options: Vec<Setting>,
+    pub options: Vec<Settings>,
     /// A directory of packages, searched to any depth, or one package file
     #[arg(required = true)]
     pub source: Option<PathBuf>,
@@ -135,9 +135,9 @@ pub struct Log {
     #[arg(short, long)]
     pub patch: bool,
     /// history=DIR, as for a mount
-    #[arg(short, value_name = "OPTION", value_delimiter = ',')]
+    #[arg(short, value_name = "OPTION")]
     #[arg(value_parser = OptionParser(&["history"]), hide_possible_values = true)]
-    pub options: Vec<Setting>,
+    pub options: Vec<Settings>,
     /// A directory of packages, or one package file
     pub source: PathBuf,
 }
@@ -155,9 +155,9 @@ pub struct Undo {
     #[arg(short = 'n', long)]
     pub dry_run: bool,
     /// history=DIR and sign=KEY, as for a mount
-    #[arg(short, value_name = "OPTION", value_delimiter = ',')]
+    #[arg(short, value_name = "OPTION")]
     #[arg(value_parser = OptionParser(&["history", "sign"]), hide_possible_values = true)]
-    pub options: Vec<Setting>,
+    pub options: Vec<Settings>,
     /// A directory of packages, or one package file
     pub source: PathBuf,
 }

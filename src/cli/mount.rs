@@ -67,7 +67,7 @@ pub fn run(arguments: &arguments::Mount) -> Result<ExitCode> {
     );
     let (vfs, stale) = Vfs::new(source, store, options.layout, scan);
     let vfs = Arc::new(vfs);
-    let mount = Mount::new(Arc::clone(&vfs), stale, &mountpoint, options.fuse);
+    let mount = Mount::new(Arc::clone(&vfs), stale, &mountpoint, &options.fuse);
     let mount = mount.map_err(|error| {
         let subject = format!("cannot mount on {}", mountpoint.display());
         Error::new(Errno::IO, error.to_string().trim()).about(subject)

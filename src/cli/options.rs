@@ -13,10 +13,17 @@ use crate::fuse::{self, Sharing};
 use crate::store::names::Layout;
 use crate::store::{Key, history};
 
+/// What one `-o` says.
 #[derive(Clone, Debug)]
-pub enum Setting {
+pub struct Settings(Vec<Setting>);
+
+#[derive(Clone, Debug)]
+enum Setting {
     ReadOnly(bool),
     NoExec(bool),
+    NoSymfollow(bool),
+    /// One of SELinux's options, with its value.
+    Label(String),
     Layout(Layout),
     Log(PathBuf),
     Sign(String),
@@ -35,7 +42,7 @@ struct Definition {
     parse: fn(&OsStr) -> Option<Setting>,
 }
 
-const DEFINITIONS: [Definition; 13] = [
+const DEFINITIONS: &[Definition] = &[
     Definition {
         syntax: "ro",
         help: "Read-only, which is also faster",
@@ -101,6 +108,16 @@ const DEFINITIONS: [Definition; 13] = [
         help: "Allow running files (the default)",
         parse: |_| Some(Setting::NoExec(false)),
     },
+    Definition {
+        syntax: "nosymfollow",
+        help: "Follow no symlink in the mount",
+        parse: |_| Some(Setting::NoSymfollow(true)),
+    },
+    Definition {
+        syntax: "symfollow",
+        help: "Follow symlinks (the default)",
+        parse: |_| Some(Setting::NoSymfollow(false)),
+    },
 ];
 
 /// What mount(8) and fstab may pass that means nothing here. A mount is always nosuid, nodev and
@@ -109,6 +126,29 @@ const IGNORED: &str = "defaults auto noauto user nouser users owner group nofail
     suid nosuid dev nodev atime noatime relatime norelatime strictatime nostrictatime diratime \
     nodiratime lazytime nolazytime sync async dirsync iversion noiversion mand nomand silent loud \
     default_permissions";
+
+/// SELinux's options. Their values may hold commas, within double quotes.
+const LABELS: [&str; 4] = ["context=", "fscontext=", "defcontext=", "rootcontext="];
+
+fn is_label(option: &[u8]) -> bool {
+    LABELS
+        .iter()
+        .any(|name| option.starts_with(name.as_bytes()))
+}
+
+/// The options in one argument.
+fn split(list: &[u8]) -> impl Iterator<Item = &OsStr> {
+    let mut rest = Some(list);
+    std::iter::from_fn(move || {
+        let (list, mut is_quoted) = (rest?, false);
+        let end = list.iter().position(|&byte| {
+            is_quoted ^= byte == b'"' && is_label(list);
+            byte == b',' && !is_quoted
+        });
+        rest = end.map(|comma| &list[comma + 1..]);
+        Some(OsStr::from_bytes(&list[..end.unwrap_or(list.len())]))
+    })
+}
 
 fn layout(value: &OsStr) -> Option<Setting> {
     match value.to_str()? {
@@ -170,6 +210,9 @@ impl OptionParser {
     }
 
     fn setting(&self, option: &OsStr) -> Result<Setting, String> {
+        if self.0.is_empty() && is_label(option.as_bytes()) {
+            return Ok(Setting::Label(option.to_string_lossy().into()));
+        }
         let mut parts = option.as_bytes().splitn(2, |&byte| byte == b'=');
         let name = String::from_utf8_lossy(parts.next().unwrap_or_default());
         let option = option.display();
@@ -188,15 +231,18 @@ impl OptionParser {
 }
 
 impl TypedValueParser for OptionParser {
-    type Value = Setting;
+    type Value = Settings;
 
     fn parse_ref(
         &self,
         command: &clap::Command,
         _: Option<&clap::Arg>,
-        option: &OsStr,
-    ) -> Result<Setting, clap::Error> {
-        self.setting(option)
+        list: &OsStr,
+    ) -> Result<Settings, clap::Error> {
+        let settings = split(list.as_bytes()).map(|option| self.setting(option));
+        settings
+            .collect::<Result<_, _>>()
+            .map(Settings)
             .map_err(|message| command.clone().error(ErrorKind::InvalidValue, message))
     }
 
@@ -222,12 +268,14 @@ pub struct Options {
 }
 
 impl Options {
-    pub fn new(settings: &[Setting]) -> Self {
+    pub fn new(settings: &[Settings]) -> Self {
         let mut options = Self::default();
-        for setting in settings.iter().cloned() {
+        for setting in settings.iter().flat_map(|list| list.0.clone()) {
             match setting {
                 Setting::ReadOnly(is) => options.fuse.is_read_only = is,
                 Setting::NoExec(is) => options.fuse.is_noexec = is,
+                Setting::NoSymfollow(is) => options.fuse.is_nosymfollow = is,
+                Setting::Label(label) => options.fuse.labels.push(label),
                 Setting::Layout(layout) => options.layout = layout,
                 Setting::Log(file) => options.log = Some(file),
                 Setting::Sign(key) => options.sign = Some(key),

@@ -4,6 +4,7 @@
 mod convert;
 mod dispatch;
 mod requests;
+mod settings;
 
 use std::ffi::OsStr;
 use std::io;
@@ -14,29 +15,14 @@ use std::sync::Arc;
 use std::sync::mpsc::Receiver;
 use std::thread;
 
-use fuser::{Config, INodeNo, MountOption, Notifier, Session, SessionACL, SessionUnmounter};
+use fuser::{INodeNo, Notifier, Session, SessionACL, SessionUnmounter};
 use rustix::io::fcntl_dupfd_cloexec;
 
 use self::dispatch::Dispatcher;
 use self::requests::Requests;
+use self::settings::has_selinux;
+pub use self::settings::{Settings, Sharing};
 use crate::vfs::{Stale, Vfs};
-
-/// Who may use the mount beside its owner.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Sharing {
-    #[default]
-    Nobody,
-    Root,
-    Everyone,
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Settings {
-    pub is_read_only: bool,
-    pub is_noexec: bool,
-    pub auto_unmount: bool,
-    pub sharing: Sharing,
-}
 
 pub struct Mount {
     session: Session<Requests>,
@@ -53,38 +39,26 @@ impl Mount {
         vfs: Arc<Vfs>,
         stale: Receiver<Stale>,
         mountpoint: &Path,
-        settings: Settings,
+        settings: &Settings,
     ) -> io::Result<Self> {
-        let mut config = Config::default();
-        config.n_threads = Some(dispatch::THREADS);
-        config.acl = match settings.sharing {
-            Sharing::Everyone => SessionACL::All,
-            Sharing::Root => SessionACL::RootAndOwner,
-            // fusermount3, which does the unmounting, has to be let in.
-            Sharing::Nobody if settings.auto_unmount => SessionACL::RootAndOwner,
-            Sharing::Nobody => SessionACL::Owner,
+        let notifier = Arc::default();
+        let start = |labels: &[String]| {
+            let config = settings.config(vfs.source().path(), labels);
+            let is_shared = config.acl != SessionACL::Owner;
+            let dispatcher = Dispatcher::new(Arc::clone(&vfs));
+            let notifier = Arc::clone(&notifier);
+            let requests = Requests::new(dispatcher, notifier, is_shared, settings.is_read_only);
+            Session::new(requests, mountpoint, &config)
         };
-        config.mount_options = vec![
-            MountOption::FSName(vfs.source().path().display().to_string()),
-            // fuser passes its own `Subtype` only to fusermount3, and not when root mounts.
-            MountOption::CUSTOM("subtype=xpakfs".to_owned()),
-            // Always, because chown and chmod succeed for anyone who may write.
-            MountOption::NoSuid,
-            MountOption::NoDev,
-            MountOption::NoAtime,
-        ];
-        for (is_asked, option) in [
-            (settings.is_read_only, MountOption::RO),
-            (settings.is_noexec, MountOption::NoExec),
-            (settings.auto_unmount, MountOption::AutoUnmount),
-        ] {
-            config.mount_options.extend(is_asked.then_some(option));
-        }
-
-        let is_shared = config.acl != SessionACL::Owner;
-        let requests = Requests::new(Dispatcher::new(vfs), is_shared, settings.is_read_only);
-        let notifier = Arc::clone(&requests.notifier);
-        let session = Session::new(requests, mountpoint, &config)?;
+        let session = match start(&settings.labels) {
+            // As with mount(8), one fstab serves whether SELinux is on or off.
+            Err(_) if !settings.labels.is_empty() && !has_selinux() => {
+                log::warn!("SELinux is off, so the context options are ignored");
+                start(&[])?
+            }
+            session => session?,
+        };
+        settings.add_flags(mountpoint)?;
         let notifier = notifier.get_or_init(|| session.notifier()).clone();
         thread::spawn(move || invalidate(&notifier, stale));
         let _device = fcntl_dupfd_cloexec(&session, 64).ok();

@@ -29,7 +29,7 @@ const GENERATION: Generation = Generation(0);
 pub struct Requests {
     dispatcher: Dispatcher,
     /// Set once the session exists.
-    pub notifier: Arc<OnceLock<Notifier>>,
+    notifier: Arc<OnceLock<Notifier>>,
     /// With other users about, the kernel must ask about every path, since it does not know who
     /// may see what. Otherwise it may cache everything until told to drop it.
     is_shared: bool,
@@ -38,10 +38,15 @@ pub struct Requests {
 }
 
 impl Requests {
-    pub fn new(dispatcher: Dispatcher, is_shared: bool, is_read_only: bool) -> Self {
+    pub fn new(
+        dispatcher: Dispatcher,
+        notifier: Arc<OnceLock<Notifier>>,
+        is_shared: bool,
+        is_read_only: bool,
+    ) -> Self {
         Self {
             dispatcher,
-            notifier: Arc::default(),
+            notifier,
             is_shared,
             skips_open: is_read_only && !is_shared,
         }

@@ -181,6 +181,33 @@ fn mount_8_and_fstab_work() {
 }
 
 #[test]
+fn nosymfollow_and_security_contexts_reach_the_kernel() {
+    if !has_root() {
+        return;
+    }
+    let host = Host::with(Format::Xpak, &["foo"]);
+    let mount = host.mount_with("-o nosymfollow,noexec");
+    let complaint = host.fails("cd mnt/foo-1.0; ln -s USE .link; cat .link");
+    assert_has(&complaint, "Too many levels of symbolic links");
+    assert_eq!(
+        host.sh("findmnt -rno VFS-OPTIONS mnt"),
+        "rw,nosuid,nodev,noexec,noatime,nosymfollow\n"
+    );
+    mount.finish();
+
+    let mount = host.start(
+        r#"strace -fs 999 -o trace -e trace=mount xpakfs -f -o 'context="u:r:t:s0:c1,c2",ro' binpkgs"#,
+        "mnt",
+    );
+    assert_has(&host.fails("rm mnt/foo-1.0/USE"), "Read-only");
+    mount.finish();
+    assert_has(
+        &text(host.root.join("trace")),
+        r#",context=\"u:r:t:s0:c1,c2\""#,
+    );
+}
+
+#[test]
 fn install_puts_the_command_its_man_page_and_completions_under_a_prefix() {
     let host = Host::new();
     host.sh(&format!(

@@ -40,7 +40,9 @@ impl Host {
                 "{}",
                 mount.log()
             );
+            // The kernel lists a mount before its daemon is ready, and this waits for that.
             mount.is_mounted()
+                && rustix::fs::statfs(&mount.path).err() != Some(rustix::io::Errno::NOTCONN)
         });
         mount
     }

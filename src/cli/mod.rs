@@ -1,17 +1,24 @@
 //! The command line: arguments, the commands, and the exit status.
 
 mod arguments;
+#[path = "commands/check.rs"]
 mod check;
+#[path = "commands/generate/completions.rs"]
 mod completions;
 mod daemon;
+#[path = "commands/log.rs"]
 mod history;
 mod logging;
+#[path = "commands/generate/man.rs"]
 mod man;
+#[path = "commands/mount.rs"]
 mod mount;
+#[path = "source.rs"]
 mod mounts;
 mod options;
 mod output;
 mod patch;
+#[path = "commands/undo.rs"]
 mod undo;
 
 use std::io::{self, Write};

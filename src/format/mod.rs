@@ -3,20 +3,28 @@
 //! All input is untrusted. Every length is checked against the file and the limits before
 //! anything is allocated for it.
 
+#[path = "encoding/archive.rs"]
 mod archive;
+#[path = "encoding/compression.rs"]
 mod compression;
+#[path = "gpkg/container.rs"]
 mod container;
 mod draft;
 pub mod environment;
+#[path = "encoding/filter.rs"]
 mod filter;
 mod gpkg;
 pub mod index;
+#[path = "encoding/input.rs"]
 mod input;
 pub mod limits;
+#[path = "metadata/mod.rs"]
 pub mod lint;
+#[path = "gpkg/manifest.rs"]
 mod manifest;
 pub mod name;
 mod rpm;
+#[path = "rpm/tags.rs"]
 mod rpm_tags;
 pub mod signature;
 #[cfg(test)]

@@ -6,31 +6,52 @@
 //! Locks are taken in this order: a package's lock file, the index's lock file, whatever the
 //! caller of `save` pauses.
 
+#[path = "disk/access.rs"]
 pub mod access;
+#[path = "disk/acl.rs"]
 mod acl;
+#[path = "index/backlog.rs"]
 mod backlog;
+#[path = "../check/mod.rs"]
 pub mod check;
 mod digest;
+#[path = "disk/dir.rs"]
 mod dir;
+#[path = "disk/file.rs"]
 mod file;
+#[path = "save/gpg.rs"]
 mod gpg;
 pub mod history;
+#[path = "index/file.rs"]
 mod index;
+#[path = "disk/leftover.rs"]
 mod leftover;
+#[path = "disk/lock.rs"]
 mod lock;
+#[path = "source/names.rs"]
 pub mod names;
+#[path = "disk/process.rs"]
 pub mod process;
 mod recover;
+#[path = "save/rewrite.rs"]
 mod rewrite;
+#[path = "save/room.rs"]
 mod room;
 mod save;
+#[path = "source/scan.rs"]
 mod scan;
+#[path = "disk/staged.rs"]
 mod staged;
+#[path = "index/stanza.rs"]
 mod stanza;
 mod times;
+#[path = "save/trust.rs"]
 mod trust;
+#[path = "history/undo.rs"]
 pub mod undo;
+#[path = "source/watch.rs"]
 pub mod watch;
+#[path = "save/writable.rs"]
 mod writable;
 
 use std::path::Path;

@@ -4,21 +4,34 @@
 //! The kernel may cache all that it is told. Whatever stops being true by any other way than its
 //! own requests is announced as a [`Stale`].
 
+#[path = "entries/attributes.rs"]
 mod attributes;
+#[path = "entries/buffer.rs"]
 mod buffer;
+#[path = "entries/content.rs"]
 mod content;
+#[path = "entries/folder.rs"]
 mod folder;
+#[path = "entries/listing.rs"]
 mod listing;
+#[path = "entries/lookup.rs"]
 mod lookup;
+#[path = "entries/namespace.rs"]
 mod namespace;
+#[path = "entries/node.rs"]
 mod node;
+#[path = "entries/outside.rs"]
 mod outside;
 mod prefetch;
+#[path = "entries/save.rs"]
 mod save;
+#[path = "entries/scratch.rs"]
 mod scratch;
 #[cfg(test)]
 mod tests;
+#[path = "tree/packages.rs"]
 mod tree;
+#[path = "entries/unpacking.rs"]
 mod unpacking;
 
 use std::hash::RandomState;

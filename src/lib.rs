@@ -20,6 +20,7 @@
 //! ```
 
 mod cache;
+mod check;
 mod cli;
 mod error;
 mod format;

@@ -5,6 +5,7 @@ use std::{fmt, io};
 
 use crate::error::{At, Result};
 use crate::format::Draft;
+use crate::store::save::Settings;
 use crate::store::{Opened, Store, retry_if_stale};
 
 /// A package file. Each call sees the file as it is on disk at that moment.
@@ -27,7 +28,7 @@ impl Package {
         let path = path.as_ref().canonicalize().at(path.as_ref())?;
         let package = Self {
             path,
-            store: Store::new(None, None),
+            store: Store::new(Settings::default()),
         };
         package.with(|_| Ok(()))?;
         Ok(package)
@@ -57,12 +58,14 @@ impl Package {
     }
 
     fn with<T>(&self, read: impl Fn(&Opened<'_>) -> Result<T>) -> io::Result<T> {
-        Ok(retry_if_stale(|| read(&self.store.open(&self.path)?))?)
+        Ok(retry_if_stale(|| {
+            read(&self.store.reader.open(&self.path)?)
+        })?)
     }
 
     fn save(&self, edit: impl FnMut(&mut Draft) -> Result<()>) -> io::Result<()> {
-        self.store.save(&self.path, edit, || ())?;
-        Ok(self.store.sync()?)
+        self.store.saver.save(&self.path, edit, || ())?;
+        Ok(self.store.indexes.sync()?)
     }
 }
 

@@ -13,15 +13,15 @@ use flate2::read::MultiGzDecoder;
 use md5::{Digest, Md5};
 use parking_lot::Mutex;
 
-use super::digest::Digests;
-use super::file::Stamp;
-use super::leftover::{Kind, Leftover};
-use super::scan::{Scan, Source};
-use super::{Opened, Store, index, retry_if_stale};
 use crate::error::{At, Error, Result};
 use crate::format::index::Block;
-use crate::format::{Draft, Protection, lint};
+use crate::format::{Draft, Protection, metadata};
 use crate::parallel;
+use crate::store::digest::Digests;
+use crate::store::disk::leftover::{Kind, Leftover};
+use crate::store::index::{self, marker};
+use crate::store::recover::is_abandoned;
+use crate::store::{Opened, Reader, Scan, Source, Stamp, retry_if_stale};
 
 const REBUILD: &str = "rebuild it or fetch it again";
 const REINDEX: &str = "run emaint binhost --fix";
@@ -45,7 +45,7 @@ struct Index {
 }
 
 struct Checker<'a> {
-    store: &'a Store,
+    reader: &'a Reader,
     /// By directory.
     indexes: HashMap<&'a Path, Index>,
     findings: Mutex<BTreeSet<Finding>>,
@@ -68,13 +68,13 @@ pub fn scan_when_settled(source: &Source) -> Scan {
 
 /// Returns the findings in order of path. `progress` is called for each package, on any thread.
 pub fn check(
-    store: &Store,
+    reader: &Reader,
     source: &Source,
     scan: &Scan,
     progress: impl Fn() + Sync,
 ) -> BTreeSet<Finding> {
     let mut checker = Checker {
-        store,
+        reader,
         indexes: HashMap::new(),
         findings: Mutex::default(),
     };
@@ -82,7 +82,7 @@ pub fn check(
         checker.report_error(source.dir(), failure);
     }
     for leftover in &scan.leftovers {
-        if leftover.is_abandoned() {
+        if is_abandoned(leftover) {
             checker.report(&leftover.path(), "left by an interrupted save", FIX);
         }
     }
@@ -170,13 +170,13 @@ impl Checker<'_> {
     }
 
     fn check_package(&self, path: &Path) -> Result<()> {
-        let opened = self.store.open(path)?;
+        let opened = self.reader.open(path)?;
         let draft = opened.draft()?;
         if opened.package.protection() == Some(Protection::Rpm) {
             return Ok(());
         }
         opened.consistent(opened.package.verify_digests(&opened.file))?;
-        for fault in lint::faults(&draft, path.file_name().unwrap_or_default().as_bytes()) {
+        for fault in metadata::faults(&draft, path.file_name().unwrap_or_default().as_bytes()) {
             self.report(path, fault, EDIT);
         }
         let mut indexes = index::nearby(path)
@@ -200,10 +200,6 @@ impl Checker<'_> {
     ) -> Result<()> {
         let digests = Digests::of_file(&opened.file).at(opened.path)?;
         let fields = digests.stanza(&opened.stamp(), draft);
-        let marker = Leftover {
-            target: opened.path.to_owned(),
-            kind: Kind::Marker(digests.md5),
-        };
         let outdated = stanza.outdated(header, &fields).into_iter();
         let stale: Vec<_> = outdated
             .filter(|(key, value)| !is_excused(key, value, stanza, draft))
@@ -219,7 +215,7 @@ impl Checker<'_> {
 
         let is_stale = |key| stale.contains(&key) && stanza.get(key).is_some();
         let (problem, remedy) = match (is_stale("MD5") || is_stale("SHA1"), is_stale("MTIME")) {
-            _ if Stamp::of(&marker.path()).is_ok() => ("was saved without its stanza", FIX),
+            _ if marker::exists(opened.path, &digests.md5) => ("was saved without its stanza", FIX),
             // Reindexing would hide the one sign that the file has been corrupted.
             (true, false) => ("does not match its digests in the index", REBUILD),
             (true, true) => ("has a stale stanza and other digests", REINDEX_IF_MEANT),
@@ -248,7 +244,7 @@ fn is_excused(key: &str, value: &str, stanza: &Block, draft: &Draft) -> bool {
             own.join(" ").as_bytes() == stanza.get(key).unwrap_or_default()
         }
         // It rewrites the groups of a dependency string as it evaluates them.
-        _ => lint::DEPENDENCY_STRINGS.contains(&key) && value.contains("( "),
+        _ => metadata::DEPENDENCY_STRINGS.contains(&key) && value.contains("( "),
     }
 }
 

@@ -1,43 +1,30 @@
 //! The command line: arguments, the commands, and the exit status.
 
 mod arguments;
-#[path = "commands/check.rs"]
-mod check;
-#[path = "commands/generate/completions.rs"]
-mod completions;
+mod commands;
 mod daemon;
-#[path = "commands/log.rs"]
-mod history;
 mod logging;
-#[path = "commands/generate/man.rs"]
-mod man;
-#[path = "commands/mount.rs"]
-mod mount;
-#[path = "source.rs"]
-mod mounts;
 mod options;
 mod output;
 mod patch;
-#[path = "commands/undo.rs"]
-mod undo;
+mod source;
 
-use std::io::{self, Write};
 use std::process::ExitCode;
 
-use self::arguments::{Arguments, Command, Generated};
-use crate::error::{Errno, Result};
+use self::arguments::{Arguments, Command};
+use crate::error::Errno;
 use crate::text::Printable;
 
 /// Runs the `xpakfs` command with this process's arguments.
 pub fn run() -> ExitCode {
     let arguments = Arguments::read();
     let outcome = match &arguments.command {
-        None => mount::run(&arguments.mount),
+        None => commands::mount::run(&arguments.mount),
         Some(command) => logging::start(0, None, false).and_then(|()| match command {
-            Command::Check(check) => check::run(check),
-            Command::Log(log) => history::run(log),
-            Command::Undo(undo) => undo::run(undo),
-            Command::Generate { what } => generate(*what),
+            Command::Check(check) => commands::check::run(check),
+            Command::Log(log) => commands::log::run(log),
+            Command::Undo(undo) => commands::undo::run(undo),
+            Command::Generate { what } => commands::generate::run(*what),
         }),
     };
     match outcome {
@@ -47,25 +34,5 @@ pub fn run() -> ExitCode {
             output::complain(Printable(error.to_string().as_bytes()));
             ExitCode::FAILURE
         }
-    }
-}
-
-fn generate(what: Generated) -> Result<ExitCode> {
-    let mut text = Vec::new();
-    match what {
-        Generated::Man => man::write(&mut text)?,
-        Generated::Bash => text = completions::bash().into(),
-        Generated::Zsh => text = completions::zsh().into(),
-        Generated::Fish => text = completions::fish().into(),
-    }
-    io::stdout().write_all(&text)?;
-    Ok(ExitCode::SUCCESS)
-}
-
-fn status(is_success: bool) -> ExitCode {
-    if is_success {
-        ExitCode::SUCCESS
-    } else {
-        ExitCode::FAILURE
     }
 }

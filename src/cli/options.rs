@@ -10,8 +10,9 @@ use clap::error::ErrorKind;
 
 use crate::error::Result;
 use crate::fuse::{self, Sharing};
-use crate::store::names::Layout;
-use crate::store::{Key, history};
+use crate::store::history::{self, History};
+use crate::store::save::{self, gpg::Key};
+use crate::store::source::names::Layout;
 
 /// What one `-o` says.
 #[derive(Clone, Debug)]
@@ -296,7 +297,9 @@ impl Options {
         self.history.clone().map_or_else(history::default_dir, Ok)
     }
 
-    pub fn gpg(&self) -> Result<Option<Key>> {
-        self.sign.as_deref().map(Key::new).transpose()
+    /// Fails if there is a key that cannot sign.
+    pub fn for_saving(&self, history: Option<History>) -> Result<save::Settings> {
+        let key = self.sign.as_deref().map(Key::new).transpose()?;
+        Ok(save::Settings { key, history })
     }
 }

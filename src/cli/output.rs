@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::io::{self, BufWriter, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::process::ExitCode;
 
 use clap::builder::styling::{AnsiColor, Style};
 
@@ -43,4 +44,12 @@ pub fn summary(changes: &[Change]) -> String {
         format!("{style}{verb}{style:#} {}", Printable(&change.name))
     };
     changes.iter().map(describe).collect::<Vec<_>>().join(", ")
+}
+
+pub fn status(is_success: bool) -> ExitCode {
+    if is_success {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
+    }
 }

@@ -1,4 +1,4 @@
-//! Recognising our own mounts, which are easily given where their SOURCE is meant.
+//! The SOURCE argument, and our own mounts, which are easily given where it is meant.
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
@@ -10,8 +10,8 @@ use crate::error::{At, Errno, Error, Result};
 use crate::store::Source;
 
 /// The SOURCE that a command was given. A mount holds no packages, so it would pass for clean.
-pub fn source(given: &Path) -> Result<Source> {
-    if let Some(source) = source_behind(given) {
+pub fn resolve(given: &Path) -> Result<Source> {
+    if let Some(source) = behind(given) {
         let cause = format!("this is an xpakfs mount; name its SOURCE, {source}");
         return Err(Error::new(Errno::INVAL, cause)).at(given);
     }
@@ -19,7 +19,7 @@ pub fn source(given: &Path) -> Result<Source> {
 }
 
 /// The SOURCE of the xpakfs mount that `path` is in, with white space in octal as in fstab.
-pub fn source_behind(path: &Path) -> Option<String> {
+pub fn behind(path: &Path) -> Option<String> {
     let device = path.metadata().ok()?.dev();
     let device = format!("{}:{}", major(device), minor(device));
     let mounts = fs::read("/proc/self/mountinfo").ok()?;

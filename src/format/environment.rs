@@ -1,6 +1,6 @@
 //! `environment`: the entry `environment.bz2`, seen as plain text.
 
-use super::compression::Compression;
+use super::encoding::compression::Compression;
 use crate::error::Result;
 
 pub const VIEW: &[u8] = b"environment";

@@ -6,7 +6,7 @@
 use std::borrow::Cow;
 use std::io::{BufRead, Read};
 
-use super::Draft;
+use super::draft::Draft;
 use crate::error::{Result, ensure};
 
 const MAX_BLOCK: u64 = 64 << 20;

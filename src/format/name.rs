@@ -56,6 +56,13 @@ impl<'a> FileName<'a> {
     }
 }
 
+/// Whether an entry's name can be the name of a file.
+pub fn is_file_name(name: &[u8]) -> bool {
+    !matches!(name, b"" | b"." | b"..")
+        && name.len() <= 255
+        && !name.iter().any(|b| matches!(b, b'/' | 0))
+}
+
 /// Whether a file is worth opening. Its content decides what it is.
 pub fn has_package_extension(name: &[u8]) -> bool {
     EXTENSIONS.iter().any(|extension| name.ends_with(extension))

@@ -5,9 +5,12 @@ use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 
-use super::compression::{Compression, SUFFIXES};
+use super::encoding::archive;
+use super::encoding::compression::{Compression, SUFFIXES};
+use super::gpkg::manifest;
 use super::index::{Block, entry_fields};
 use super::*;
+use crate::error::Errno;
 
 type Entries = Vec<(Vec<u8>, Vec<u8>)>;
 
@@ -18,7 +21,7 @@ const EXAMPLE: &[u8; 72] = b"XPAKPACK\0\0\0\x20\0\0\0\x10\
     ddDddDddjjJjjJjjXPAKSTOP";
 
 fn read(file: &Vec<u8>) -> Result<Entries> {
-    let draft = Package::parse(file)?.draft(file)?;
+    let draft = parse(file)?.draft(file)?;
     Ok(draft
         .records()
         .iter()
@@ -27,7 +30,7 @@ fn read(file: &Vec<u8>) -> Result<Entries> {
 }
 
 fn rewritten(file: &Vec<u8>, draft: &Draft) -> Result<Vec<u8>> {
-    let pieces = Package::parse(file)?
+    let pieces = parse(file)?
         .rewrite(draft, None, 0)?
         .into_iter()
         .map(|piece| match piece {
@@ -270,10 +273,10 @@ proptest! {
         let packed = compression.compress(&inner_tar_of(&entries))?;
         for file in [xpak_of(&entries), gpkg_of(suffix, &packed)] {
             prop_assert_eq!(&read(&file)?, &entries);
-            let mut draft = Package::parse(&file)?.draft(&file)?;
+            let mut draft = parse(&file)?.draft(&file)?;
             more.iter().try_for_each(|(name, value)| draft.write(name, value))?;
             let new = rewritten(&file, &draft)?;
-            Package::parse(&new)?.verify_digests(&new)?;
+            parse(&new)?.verify_digests(&new)?;
             prop_assert_eq!(&read(&new)?, &expected);
         }
     }

@@ -10,9 +10,11 @@
 
 use std::ops::Range;
 
-use super::input::{Fields, big_endian};
+use super::draft::Draft;
+use super::encoding::{Fields, Input, big_endian};
 use super::limits::{MAX_METADATA, check_metadata_len, ensure_readable};
-use super::{Draft, Entry, Format, Input, Package, Piece, Signer, ensure_disjoint};
+use super::package::{Entry, Format, Package, Piece, ensure_disjoint};
+use super::signature::Signer;
 use crate::error::{Result, ensure};
 
 const START: &[u8] = b"XPAKPACK";

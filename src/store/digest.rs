@@ -6,13 +6,13 @@ use std::{panic, thread};
 use md5::{Digest, Md5};
 use sha1::Sha1;
 
-use super::file::Stamp;
+use super::disk::file::Stamp;
 use crate::error::Result;
 use crate::format::index::{Fields, entry_fields};
 use crate::format::{Draft, Input, Piece};
 
 /// From this size on, threads and checkpoints pay for themselves.
-pub const LARGE: u64 = 1 << 20;
+const LARGE: u64 = 1 << 20;
 const CHUNK: u64 = 128 << 10;
 
 pub struct Digests {

@@ -2,68 +2,62 @@
 
 use std::ffi::OsStr;
 
-use super::access::Caller;
-use super::backlog::Debt;
-use super::dir::Dir;
-use super::file::Stamp;
-use super::leftover::{Kind, Leftover};
-use super::lock::Lock;
-use super::{Store, index, writable};
+use super::disk::access::Caller;
+use super::disk::dir::Dir;
+use super::disk::file::Stamp;
+use super::disk::leftover::{Kind, Leftover};
+use super::disk::lock::Lock;
+use super::index::{self, Indexes};
 use crate::error::Result;
 
-impl Store {
-    /// Removes dead temporary files and writes the stanzas that are owed. Failures are logged.
-    pub fn recover(&self, leftovers: &[Leftover]) {
-        for leftover in leftovers {
-            if let Err(error) = self.recover_one(leftover) {
-                log::warn!("cannot clear {}: {error}", leftover.path().display());
-            }
-        }
-        if let Err(error) = self.sync() {
-            log::warn!("cannot finish an interrupted save: {error}");
+/// Removes dead temporary files and writes the stanzas that are owed. Failures are logged.
+pub fn recover(indexes: &Indexes, leftovers: &[Leftover]) {
+    for leftover in leftovers {
+        if let Err(error) = recover_one(indexes, leftover) {
+            log::warn!("cannot clear {}: {error}", leftover.path().display());
         }
     }
+    if let Err(error) = indexes.sync() {
+        log::warn!("cannot finish an interrupted save: {error}");
+    }
+}
 
-    fn recover_one(&self, leftover: &Leftover) -> Result<()> {
-        let (dir, name) = Dir::holding(&leftover.target)?;
-        let own_name = leftover.kind.name_beside(name);
-        match &leftover.kind {
-            Kind::Lock => Lock::try_acquire(&dir, name).map(drop),
-            Kind::Staged(_) => match Lock::try_acquire(&dir, lock_name(name))? {
-                Some(_lock) => dir.remove(&own_name),
-                None => Ok(()),
-            },
-            Kind::Marker(md5) => {
-                let Some(index) = self.indexes.find(&leftover.target)? else {
-                    return dir.remove(&own_name);
-                };
-                let Ok(marker) = Stamp::of(&leftover.path()) else {
-                    return Ok(());
-                };
-                // Otherwise anyone who can make a file could have us rewrite the index for them.
-                let maker = Caller {
-                    uid: marker.uid,
-                    gid: marker.gid,
-                    pid: None,
-                };
-                writable::check_index(index, Some(&maker))?;
-                let package = &leftover.target;
-                log::info!("{}: finishing an interrupted save", package.display());
-                self.backlog
-                    .owe(index, package, Debt::for_marker(md5.clone()));
-                Ok(())
-            }
+fn recover_one(indexes: &Indexes, leftover: &Leftover) -> Result<()> {
+    let package = &leftover.target;
+    let (dir, name) = Dir::holding(package)?;
+    let own_name = leftover.kind.name_beside(name);
+    match &leftover.kind {
+        Kind::Lock => Lock::try_acquire(&dir, name).map(drop),
+        Kind::Staged(_) => match Lock::try_acquire(&dir, lock_name(name))? {
+            Some(_lock) => dir.remove(&own_name),
+            None => Ok(()),
+        },
+        Kind::Marker(md5) => {
+            let Some(index) = indexes.find(package)? else {
+                return dir.remove(&own_name);
+            };
+            let Ok(marker) = Stamp::of(&leftover.path()) else {
+                return Ok(());
+            };
+            // Otherwise anyone who can make a file could have us rewrite the index for them.
+            let maker = Caller {
+                uid: marker.uid,
+                gid: marker.gid,
+                pid: None,
+            };
+            index::check_writable(index, Some(&maker))?;
+            log::info!("{}: finishing an interrupted save", package.display());
+            indexes.inherit(index, package, md5);
+            Ok(())
         }
     }
 }
 
-impl Leftover {
-    /// Whether it shows an interrupted save, and not one under way or a harmless lock file.
-    pub(super) fn is_abandoned(&self) -> bool {
-        let is_live = Dir::holding(&self.target)
-            .is_ok_and(|(dir, name)| Lock::is_held(&dir, lock_name(name)));
-        self.kind != Kind::Lock && !is_live && Stamp::of(&self.path()).is_ok()
-    }
+/// Whether a leftover shows an interrupted save, and not one under way or a harmless lock file.
+pub fn is_abandoned(leftover: &Leftover) -> bool {
+    let is_live = Dir::holding(&leftover.target)
+        .is_ok_and(|(dir, name)| Lock::is_held(&dir, lock_name(name)));
+    leftover.kind != Kind::Lock && !is_live && Stamp::of(&leftover.path()).is_ok()
 }
 
 /// Both index files are guarded by the lock on the plain one.

@@ -3,7 +3,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use super::file::Stamp;
+use super::disk::file::Stamp;
 
 const MAX_LEAD: u64 = 30;
 /// A client asks for an index that is newer than its copy's `TIMESTAMP` by more than this.

@@ -1,158 +1,253 @@
-//! The filesystem, apart from FUSE: folders, inodes, open files, scratch files, and the rules
-//! for when an edit becomes a save.
-//!
-//! The kernel may cache all that it is told. Whatever stops being true by any other way than its
-//! own requests is announced as a [`Stale`].
+//! The filesystem, apart from FUSE. [`Vfs`] only hands each request to the part that its inode
+//! belongs to: the `tree` of folders, or the `entries` in one.
 
-#[path = "entries/attributes.rs"]
-mod attributes;
-#[path = "entries/buffer.rs"]
-mod buffer;
-#[path = "entries/content.rs"]
-mod content;
-#[path = "entries/folder.rs"]
-mod folder;
-#[path = "entries/listing.rs"]
-mod listing;
-#[path = "entries/lookup.rs"]
-mod lookup;
-#[path = "entries/namespace.rs"]
-mod namespace;
-#[path = "entries/node.rs"]
-mod node;
-#[path = "entries/outside.rs"]
-mod outside;
+mod entries;
+mod inode;
 mod prefetch;
-#[path = "entries/save.rs"]
-mod save;
-#[path = "entries/scratch.rs"]
-mod scratch;
+mod stale;
 #[cfg(test)]
 mod tests;
-#[path = "tree/packages.rs"]
 mod tree;
-#[path = "entries/unpacking.rs"]
-mod unpacking;
 
-use std::hash::RandomState;
+use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::mpsc::{Receiver, Sender, channel};
+use std::sync::mpsc::Receiver;
 
-use parking_lot::RwLock;
-
-pub use self::attributes::{Attributes, Kind, Overrides};
-use self::buffer::{Budget, Bytes};
-pub use self::content::Intent;
-use self::folder::Folder;
-use self::listing::Listings;
+use self::entries::{Bytes, Listings, Shared};
+pub use self::entries::{Creation, Intent};
+pub use self::inode::{Attributes, Ino, Kind, Overrides};
+use self::inode::{DOTS, Sink};
 use self::prefetch::Prefetch;
-pub use self::scratch::Creation;
-use self::tree::{Directory, Tree};
-use crate::cache::Cache;
+use self::stale::Announcer;
+pub use self::stale::Stale;
+use self::tree::Tree;
 use crate::error::{Errno, Result};
-pub use crate::store::access::{Access, Caller};
-use crate::store::names::Layout;
+pub use crate::store::disk::access::{Access, Caller};
+use crate::store::source::names::Layout;
 use crate::store::{Scan, Source, Store};
 
-const VALUE_CACHE: usize = 16 << 20;
-
-/// An inode number: a folder's id, then a slot in that folder. Slot 0 is the folder itself, and
-/// the slots of folder 0 are the directories above the folders.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Ino(pub u64);
-
-impl Ino {
-    pub const ROOT: Self = Self(1);
-
-    fn new(folder: u32, slot: u32) -> Self {
-        Self(u64::from(folder) << 32 | u64::from(slot))
-    }
-
-    fn folder(self) -> u32 {
-        (self.0 >> 32) as u32
-    }
-
-    fn slot(self) -> u32 {
-        self.0 as u32
-    }
-
-    /// Whether this is a directory of folders, such as the root.
-    pub fn is_above_folders(self) -> bool {
-        self.folder() == 0
-    }
-}
-
-/// Something that the kernel may have cached and that is no longer so.
-#[derive(Debug, PartialEq, Eq)]
-pub enum Stale {
-    Name { parent: Ino, name: Box<[u8]> },
-    Attributes(Ino),
-    Listing(Ino),
-}
-
 pub struct Vfs {
-    source: Source,
-    store: Arc<Store>,
-    /// Never held while a folder's lock is taken.
-    tree: RwLock<Tree>,
-    /// Values of entries that are not open, by inode and fingerprint.
-    values: Cache<(Ino, u64), Bytes>,
+    tree: Arc<Tree>,
+    shared: Arc<Shared>,
     listings: Listings,
-    prefetch: Prefetch,
-    budget: Budget,
-    hasher: RandomState,
-    stale: Sender<Stale>,
+    prefetch: Arc<Prefetch>,
 }
 
 impl Vfs {
     pub fn new(
         source: Source,
-        store: Arc<Store>,
+        store: Store,
         layout: Layout,
         scan: Scan,
     ) -> (Self, Receiver<Stale>) {
-        let (stale, announcements) = channel();
+        let (announcer, announcements) = Announcer::new();
+        let shared = Shared::new(store, announcer.clone());
+        let tree = Tree::new(source, layout, scan, Arc::clone(&shared), announcer);
         let vfs = Self {
-            tree: RwLock::new(Tree::new(&source, layout, scan.packages)),
-            source,
-            store,
-            values: Cache::new(VALUE_CACHE),
+            tree: Arc::new(tree),
+            shared,
             listings: Listings::default(),
-            prefetch: Prefetch::default(),
-            budget: Budget::default(),
-            hasher: RandomState::new(),
-            stale,
+            prefetch: Arc::default(),
         };
         (vfs, announcements)
     }
 
     pub fn source(&self) -> &Source {
-        &self.source
+        self.tree.source()
+    }
+
+    pub fn start_prefetching(&self) {
+        self.prefetch.start(&self.tree);
+    }
+
+    /// Takes in what is now at and below each of some paths. Only one thread may call this.
+    pub fn update(&self, changes: Vec<(PathBuf, Scan)>) {
+        self.tree.update(changes);
     }
 
     /// Returns once the index shows every save so far.
     pub fn sync(&self) -> Result<()> {
-        self.store.sync()
+        self.shared.store().indexes.sync()
     }
 
-    /// The folder that an inode is, or is in.
-    fn folder(&self, ino: Ino) -> Result<Arc<Folder>> {
-        // Nothing can be made, changed or removed above the folders.
-        let absent = if ino.is_above_folders() {
-            Errno::PERM
-        } else {
-            Errno::NOENT
+    /// Ends the mount's work.
+    pub fn close(&self, all_files_are_closed: bool) -> Result<()> {
+        for folder in self.tree.folders() {
+            entries::close(&folder, all_files_are_closed);
+        }
+        self.shared.store().saver.close()
+    }
+
+    pub fn lookup(&self, caller: &Caller, parent: Ino, name: &[u8]) -> Result<Attributes> {
+        if name.len() > 255 {
+            return Err(Errno::NAMETOOLONG.into());
+        }
+        if parent.is_above_folders() {
+            return self.tree.lookup(caller, parent, name);
+        }
+        self.prefetch.note_lookup(parent.folder(), name);
+        entries::lookup(caller, &*self.tree.folder(parent)?, name)
+    }
+
+    pub fn forget(&self, ino: Ino, count: u64) {
+        if let Ok(folder) = self.tree.folder(ino) {
+            entries::forget(&folder, ino.slot(), count);
+        }
+    }
+
+    pub fn attributes(&self, ino: Ino) -> Result<Attributes> {
+        self.tree.attributes(ino)
+    }
+
+    pub fn set_attributes(&self, caller: &Caller, ino: Ino, new: Overrides) -> Result<()> {
+        entries::set_attributes(caller, &*self.tree.folder(ino)?, ino.slot(), new)
+    }
+
+    /// Answers `access(2)`. A question is not a failure, so the error carries nothing to log.
+    pub fn access(&self, caller: &Caller, ino: Ino, wanted: Access) -> Result<(), Errno> {
+        let check = || {
+            let attributes = self.attributes(ino)?;
+            if wanted.contains(Access::EXEC_OK)
+                && attributes.kind == Kind::File
+                && attributes.mode & 0o111 == 0
+            {
+                return Err(Errno::ACCESS.into());
+            }
+            let may = |wanted| caller.check(&self.tree.real_path(ino)?, wanted).map(drop);
+            match (ino.is_above_folders(), wanted.contains(Access::WRITE_OK)) {
+                (true, true) => Err(Errno::ACCESS.into()),
+                (true, false) => may(wanted),
+                (false, true) => {
+                    entries::check_writable(caller, &*self.tree.folder(ino)?).map(drop)
+                }
+                (false, false) => may(Access::READ_OK),
+            }
         };
-        Ok(self.tree.read().folder(ino).ok_or(absent)?)
+        check().map_err(|error| error.errno())
     }
 
-    /// Looks at a directory above the folders.
-    fn with_directory<T>(&self, ino: Ino, look: impl FnOnce(&Directory) -> T) -> Result<T> {
-        Ok(look(self.tree.read().directory(ino).ok_or(Errno::NOENT)?))
+    /// Returns a handle.
+    pub fn open_dir(&self, caller: &Caller, ino: Ino) -> Result<u64> {
+        if ino.is_above_folders() {
+            let permit = caller.check(&self.tree.real_path(ino)?, Access::READ_OK);
+            return permit.map(|_| 0);
+        }
+        self.listings.open(caller, &*self.tree.folder(ino)?)
     }
 
-    fn announce(&self, stale: Stale) {
-        // Nobody listens once the mount has ended.
-        self.stale.send(stale).ok();
+    pub fn close_dir(&self, handle: u64) {
+        self.listings.close(handle);
+    }
+
+    /// Each child that `sink` takes counts as looked up.
+    pub fn read_dir(
+        &self,
+        caller: &Caller,
+        ino: Ino,
+        handle: u64,
+        offset: u64,
+        mut sink: impl Sink,
+    ) -> Result<()> {
+        if offset < DOTS {
+            let (own, parent) = (self.attributes(ino)?, self.tree.parent(ino));
+            if (offset == 0 && !sink(b".", &own, 1))
+                || !sink(b"..", &Attributes { ino: parent, ..own }, DOTS)
+            {
+                return Ok(());
+            }
+        }
+        if ino.is_above_folders() {
+            return self.tree.list(caller, ino, offset, sink);
+        }
+        self.listings
+            .read(caller, &*self.tree.folder(ino)?, handle, offset, sink)
+    }
+
+    /// `prime` may be given the file's bytes, for the page cache.
+    pub fn open(
+        &self,
+        caller: &Caller,
+        ino: Ino,
+        intent: Intent,
+        prime: impl FnOnce(&[u8]),
+    ) -> Result<()> {
+        entries::open(caller, &*self.tree.folder(ino)?, ino.slot(), intent, prime)
+    }
+
+    pub fn read(&self, ino: Ino) -> Result<Bytes> {
+        entries::read(&*self.tree.folder(ino)?, ino.slot())
+    }
+
+    pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8], is_append: bool) -> Result<()> {
+        entries::write(
+            &*self.tree.folder(ino)?,
+            ino.slot(),
+            offset,
+            bytes,
+            is_append,
+        )
+    }
+
+    pub fn check_room(&self, ino: Ino) -> Result<()> {
+        entries::check_room(&*self.tree.folder(ino)?, ino.slot())
+    }
+
+    pub fn resize(&self, ino: Ino, len: u64) -> Result<()> {
+        entries::resize(&*self.tree.folder(ino)?, ino.slot(), len)
+    }
+
+    pub fn truncate(&self, caller: &Caller, ino: Ino, len: u64) -> Result<()> {
+        entries::truncate(caller, &*self.tree.folder(ino)?, ino.slot(), len)
+    }
+
+    pub fn flush(&self, ino: Ino) -> Result<()> {
+        entries::flush(&*self.tree.folder(ino)?, ino.slot())
+    }
+
+    pub fn fsync(&self, ino: Ino) -> Result<()> {
+        entries::fsync(&*self.tree.folder(ino)?, ino.slot())
+    }
+
+    pub fn release(&self, ino: Ino, is_writer: bool) -> Result<()> {
+        entries::release(&*self.tree.folder(ino)?, ino.slot(), is_writer)
+    }
+
+    pub fn create(
+        &self,
+        caller: &Caller,
+        parent: Ino,
+        name: &[u8],
+        creation: Creation,
+    ) -> Result<Attributes> {
+        entries::create(caller, &*self.tree.folder(parent)?, name, creation)
+    }
+
+    pub fn symlink(
+        &self,
+        caller: &Caller,
+        parent: Ino,
+        name: &[u8],
+        target: &[u8],
+    ) -> Result<Attributes> {
+        entries::symlink(caller, &*self.tree.folder(parent)?, name, target)
+    }
+
+    pub fn unlink(&self, caller: &Caller, parent: Ino, name: &[u8]) -> Result<()> {
+        entries::unlink(caller, &*self.tree.folder(parent)?, name)
+    }
+
+    pub fn rename(
+        &self,
+        caller: &Caller,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        may_replace: bool,
+    ) -> Result<()> {
+        let folder = self.tree.folder(from.0)?;
+        if self.tree.folder(to.0)?.ino() != folder.ino() {
+            // Two packages cannot change as one. `mv` copies and deletes instead.
+            return Err(Errno::XDEV.into());
+        }
+        entries::rename(caller, &folder, from.1, to.1, may_replace)
     }
 }

@@ -7,7 +7,9 @@ use std::thread;
 
 use parking_lot::{Condvar, Mutex};
 
-use super::{Ino, Vfs};
+use super::entries;
+use super::inode::Ino;
+use super::tree::Tree;
 use crate::parallel;
 
 /// How many folders in a row make a sweep.
@@ -33,6 +35,20 @@ struct State {
 }
 
 impl Prefetch {
+    pub fn start(self: &Arc<Self>, tree: &Arc<Tree>) {
+        for _ in 0..parallel::cores().min(MAX_THREADS) {
+            let (prefetch, tree) = (Arc::clone(self), Arc::clone(tree));
+            thread::spawn(move || {
+                loop {
+                    let (id, name) = prefetch.next();
+                    if let Ok(folder) = tree.folder(Ino::new(id, 0)) {
+                        entries::prefetch(&folder, &name);
+                    }
+                }
+            });
+        }
+    }
+
     pub fn note_lookup(&self, folder: u32, name: &[u8]) {
         let state = &mut *self.state.lock();
         let step = folder.wrapping_sub(state.last_folder).cast_signed();
@@ -69,25 +85,6 @@ impl Prefetch {
                 return (folder, Arc::clone(&state.name));
             }
             self.has_work.wait(&mut state);
-        }
-    }
-}
-
-impl Vfs {
-    pub fn start_prefetching(self: &Arc<Self>) {
-        for _ in 0..parallel::cores().min(MAX_THREADS) {
-            let vfs = Arc::clone(self);
-            thread::spawn(move || {
-                loop {
-                    let (id, name) = vfs.prefetch.next();
-                    if let Ok(folder) = vfs.folder(Ino::new(id, 0))
-                        && let Some(mut state) = folder.state.try_lock()
-                    {
-                        // A failure comes up again if the name is really asked for.
-                        vfs.find(&folder, &mut state, &name).ok();
-                    }
-                }
-            });
         }
     }
 }

@@ -25,7 +25,7 @@ fn on_package(test: impl Fn(&Vfs, Ino, &crate::Package, &Path)) {
     let source = Source::new(dir.path()).unwrap();
     let (vfs, _) = Vfs::new(
         source.clone(),
-        Arc::new(Store::new(None, None)),
+        Store::new(Default::default()),
         Layout::Flat,
         source.scan(),
     );
@@ -38,13 +38,7 @@ fn on_package(test: impl Fn(&Vfs, Ino, &crate::Package, &Path)) {
 }
 
 fn node_count(vfs: &Vfs, folder: Ino) -> usize {
-    vfs.folder(folder)
-        .unwrap()
-        .state
-        .lock()
-        .nodes
-        .iter()
-        .count()
+    vfs.tree.folder(folder).unwrap().node_count()
 }
 
 #[test]
@@ -144,9 +138,9 @@ fn a_removed_package_can_come_back_to_its_folder_until_that_is_swept() {
         assert_eq!(vfs.lookup(&ROOT, Ino::ROOT, b"foo").unwrap().ino, folder);
 
         fs::remove_file(path).map(rescan).unwrap();
-        assert!(vfs.tree.write().sweep(Duration::ZERO).is_empty());
+        assert!(vfs.tree.sweep(Duration::ZERO).is_empty());
         vfs.forget(folder, 2);
-        assert_eq!(vfs.tree.write().sweep(Duration::ZERO).len(), 1);
+        assert_eq!(vfs.tree.sweep(Duration::ZERO).len(), 1);
         assert_eq!(vfs.attributes(folder).unwrap_err().errno(), Errno::NOENT);
     });
 }

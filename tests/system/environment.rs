@@ -70,7 +70,7 @@ fn every_way_ends_with_the_edit_and_keeps_an_environment_between_its_steps() {
         assert_eq!(host.sh("bzcat mnt/foo-1.0/environment.bz2"), edited);
         assert_eq!(names(mount.join("foo-1.0")), listing, "{way}");
 
-        host.sh("cd mnt/foo-1.0; rm environment.bz2; test ! -e environment");
+        host.sh("cd mnt/foo-1.0; rm environment.bz2; ! cat environment");
         assert_eq!(
             host.entries(&path),
             without(sample("foo"), "environment.bz2")

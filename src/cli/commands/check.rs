@@ -5,21 +5,26 @@ use std::process::ExitCode;
 
 use indicatif::ProgressBar;
 
-use super::output::{self, BOLD, CYAN};
-use super::{arguments, mounts, status};
+use crate::check::{check, scan_when_settled};
+use crate::cli::output::{self, BOLD, CYAN};
+use crate::cli::{arguments, source};
 use crate::error::{Errno, Error, Result};
 use crate::store::Store;
-use crate::store::check::{check, scan_when_settled};
+use crate::store::recover::recover;
+use crate::store::save::Settings;
 use crate::text::Printable;
 
 pub fn run(arguments: &arguments::Check) -> Result<ExitCode> {
-    let (source, store) = (mounts::source(&arguments.source)?, Store::new(None, None));
+    let (source, store) = (
+        source::resolve(&arguments.source)?,
+        Store::new(Settings::default()),
+    );
     if arguments.fix {
-        store.recover(&source.scan().leftovers);
+        recover(&store.indexes, &source.scan().leftovers);
     }
     let scan = scan_when_settled(&source);
     let progress = ProgressBar::new(scan.packages.len() as u64);
-    let findings = check(&store, &source, &scan, || progress.inc(1));
+    let findings = check(&store.reader, &source, &scan, || progress.inc(1));
     progress.finish_and_clear();
 
     let mut out = output::stdout();
@@ -33,6 +38,6 @@ pub fn run(arguments: &arguments::Check) -> Result<ExitCode> {
     });
     match printed.and_then(|()| out.flush()).map_err(Error::from) {
         Err(error) if error.errno() != Errno::PIPE => Err(error),
-        _ => Ok(status(findings.is_empty())),
+        _ => Ok(output::status(findings.is_empty())),
     }
 }

@@ -4,15 +4,15 @@ use std::io::Write;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use super::options::Options;
-use super::output::{self, BOLD};
-use super::{arguments, mounts, patch};
+use crate::cli::options::Options;
+use crate::cli::output::{self, BOLD};
+use crate::cli::{arguments, patch, source};
 use crate::error::Result;
 use crate::store::Source;
 use crate::store::history::{self, Record};
 
 pub fn run(arguments: &arguments::Log) -> Result<ExitCode> {
-    let source = mounts::source(&arguments.source)?;
+    let source = source::resolve(&arguments.source)?;
     let mut out = output::stdout();
     for save in saves(&Options::new(&arguments.options), &source, arguments.since)? {
         let time = humantime::format_rfc3339_seconds(save.time);

@@ -7,13 +7,14 @@ use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::Duration;
 
-use super::daemon::{self, Side, Signals};
-use super::options::Options;
-use super::{arguments, logging, mounts};
+use crate::cli::daemon::{self, Side, Signals};
+use crate::cli::options::Options;
+use crate::cli::{arguments, logging, output, source};
 use crate::error::{At, Errno, Error, Result};
 use crate::fuse::Mount;
 use crate::store::history::History;
-use crate::store::watch::Watcher;
+use crate::store::recover::recover;
+use crate::store::source::watch::Watcher;
 use crate::store::{Source, Store};
 use crate::vfs::Vfs;
 
@@ -25,7 +26,7 @@ pub fn run(arguments: &arguments::Mount) -> Result<ExitCode> {
     let (Some(source), Some(mountpoint)) = (&arguments.source, &arguments.mountpoint) else {
         return Err(Errno::INVAL.into());
     };
-    let source = mounts::source(source)?;
+    let source = source::resolve(source)?;
     let mountpoint =
         check_mountpoint(mountpoint, &source).map_err(|error| error.about("bad MOUNTPOINT"))?;
     check_fuse_device()?;
@@ -42,7 +43,7 @@ pub fn run(arguments: &arguments::Mount) -> Result<ExitCode> {
     } else {
         start_history(&options, &mountpoint)
     };
-    let store = Arc::new(Store::new(options.gpg()?, history));
+    let store = Store::new(options.for_saving(history)?);
     let mut watcher = Watcher::new(source.clone(), options.poll);
     let scan = watcher.scan_all();
     let hides_files = || {
@@ -54,11 +55,11 @@ pub fn run(arguments: &arguments::Mount) -> Result<ExitCode> {
         log::warn!("SOURCE has no packages and MOUNTPOINT is not empty; are they swapped?");
     }
     if !options.fuse.is_read_only {
-        store.recover(&scan.leftovers);
+        recover(&store.indexes, &scan.leftovers);
     }
 
     let signals = Signals::block()?;
-    store.share_index_writes();
+    store.indexes.share_writes();
     log::info!(
         "mounting {} packages of {} on {}",
         scan.packages.len(),
@@ -85,7 +86,7 @@ pub fn run(arguments: &arguments::Mount) -> Result<ExitCode> {
     if let Err(error) = &outcome {
         log::error!("{error}");
     }
-    Ok(super::status(outcome.is_ok()))
+    Ok(output::status(outcome.is_ok()))
 }
 
 /// Serves until the mount is gone or a signal comes, and then finishes all that is under way.
@@ -136,7 +137,7 @@ fn check_mountpoint(given: &Path, source: &Source) -> Result<PathBuf> {
     if !mountpoint.is_dir() {
         return refusal(Errno::NOTDIR, "not a directory");
     }
-    if let Some(source) = mounts::source_behind(&mountpoint) {
+    if let Some(source) = source::behind(&mountpoint) {
         return refusal(Errno::BUSY, &format!("{source} is already mounted there"));
     }
     // The daemon would wait for itself.

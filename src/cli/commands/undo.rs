@@ -1,22 +1,31 @@
 //! `xpakfs undo`.
 
+use std::collections::BTreeSet;
 use std::io::Write;
+use std::path::Path;
 use std::process::ExitCode;
-use std::sync::Arc;
 
-use super::options::Options;
-use super::output::{self, BOLD, complain};
-use super::{arguments, history, mounts, status};
+use super::log::saves;
+use crate::cli::options::Options;
+use crate::cli::output::{self, BOLD, complain};
+use crate::cli::{arguments, source};
 use crate::error::Result;
-use crate::store::Store;
-use crate::store::history::History;
-use crate::store::undo::{Undone, by_package};
+use crate::format::{Change, Draft};
+use crate::store::history::undo::{by_package, rewind};
+use crate::store::history::{History, Record};
+use crate::store::{Saver, Store};
 use crate::text::Printable;
 
+struct Undone {
+    changes: Vec<Change>,
+    /// The entries that have changed since.
+    passed_over: BTreeSet<Vec<u8>>,
+}
+
 pub fn run(arguments: &arguments::Undo) -> Result<ExitCode> {
-    let source = mounts::source(&arguments.source)?;
+    let source = source::resolve(&arguments.source)?;
     let options = Options::new(&arguments.options);
-    let mut saves = history::saves(&options, &source, arguments.since)?;
+    let mut saves = saves(&options, &source, arguments.since)?;
     saves.truncate(arguments.last.unwrap_or(usize::MAX));
     if saves.is_empty() {
         complain("nothing to undo");
@@ -25,16 +34,17 @@ pub fn run(arguments: &arguments::Undo) -> Result<ExitCode> {
     let history = (!arguments.dry_run)
         .then(|| History::new(&options.history_dir()?))
         .transpose()?;
-    let store = Arc::new(Store::new(options.gpg()?, history));
-    store.share_index_writes();
+    let store = Store::new(options.for_saving(history)?);
+    store.indexes.share_writes();
 
     let (mut is_complete, mut is_needless) = (true, true);
     for (path, saves) in by_package(&saves) {
-        let (verb, undone) = if arguments.dry_run {
-            ("would restore", store.plan_undo(path, &saves))
+        let verb = if arguments.dry_run {
+            "would restore"
         } else {
-            ("restored", store.undo(path, &saves))
+            "restored"
         };
+        let undone = undo(&store.saver, path, &saves, arguments.dry_run);
         is_needless &= undone
             .as_ref()
             .is_ok_and(|undone| undone.changes.is_empty());
@@ -43,8 +53,26 @@ pub fn run(arguments: &arguments::Undo) -> Result<ExitCode> {
     if is_complete && is_needless {
         complain("nothing to undo: every value is already as it was before those saves");
     }
-    store.close()?;
-    Ok(status(is_complete))
+    store.saver.close()?;
+    Ok(output::status(is_complete))
+}
+
+/// Takes back saves of one package, given newest first, in a single save.
+fn undo(saver: &Saver, package: &Path, saves: &[&Record], is_dry_run: bool) -> Result<Undone> {
+    let mut passed_over = BTreeSet::new();
+    let edit = |draft: &mut Draft| {
+        passed_over = rewind(draft, saves);
+        Ok(())
+    };
+    let changes = if is_dry_run {
+        saver.plan(package, edit)?
+    } else {
+        saver.save(package, edit, || ())?.0.changes
+    };
+    Ok(Undone {
+        changes,
+        passed_over,
+    })
 }
 
 /// Returns whether everything was restored.

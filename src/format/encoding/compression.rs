@@ -10,9 +10,9 @@ use lz4_flex::frame::{FrameDecoder, FrameEncoder};
 use lzma_rust2::{LzipOptions, LzipReader, LzipWriter, XzOptions, XzReader, XzWriter};
 use parking_lot::Mutex;
 
-use super::limits::{MAX_METADATA, too_much_metadata};
-use super::pipe_through;
+use super::filter::pipe_through;
 use crate::error::{Error, Result};
+use crate::format::limits::{MAX_METADATA, too_much_metadata};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Compression {

@@ -4,8 +4,8 @@ use std::io::{self, Read};
 use std::process::{Command, ExitStatus, Stdio};
 use std::thread;
 
-use super::limits::{MAX_METADATA, ensure_readable};
 use crate::error::{Errno, Error, Result};
+use crate::format::limits::{MAX_METADATA, ensure_readable};
 
 /// Returns the program's standard output and its standard error, if it succeeds.
 pub fn pipe_through(

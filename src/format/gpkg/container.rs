@@ -2,10 +2,11 @@
 
 use std::collections::HashSet;
 
-use super::archive::{self, Member};
-use super::limits::MAX_METADATA;
-use super::{Input, Piece};
 use crate::error::{Error, Result, ensure};
+use crate::format::encoding::Input;
+use crate::format::encoding::archive::{self, Member};
+use crate::format::limits::MAX_METADATA;
+use crate::format::package::Piece;
 
 pub const MARKER: &str = "gpkg-1";
 pub const MANIFEST: &str = "Manifest";

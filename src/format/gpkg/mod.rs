@@ -5,16 +5,19 @@
 //! A rewrite replaces the metadata, its signature and the Manifest. Every other member, inner
 //! or outer, keeps its bytes.
 
+mod container;
+pub(super) mod manifest;
+
 use std::ops::Range;
 
-use super::archive;
-use super::compression::Compression;
-use super::container::{Container, MANIFEST, MARKER};
-use super::input::Section;
+use self::container::{Container, MANIFEST, MARKER};
+use self::manifest::Manifest;
+use super::draft::Draft;
+use super::encoding::compression::Compression;
+use super::encoding::{Input, Section, archive};
 use super::limits::{MAX_ENTRIES, MAX_METADATA, check_metadata_len, ensure_readable};
-use super::manifest::Manifest;
+use super::package::{Entry, Format, Package, Piece, Protection};
 use super::signature::{Signed, Signer, Standing, Verifier};
-use super::{Draft, Entry, Format, Input, Package, Piece, Protection};
 use crate::error::{Error, Result, ensure};
 
 const METADATA: &str = "metadata.tar";

@@ -1,7 +1,8 @@
 //! What Portage would reject in a package's entries.
 
+use super::draft::Draft;
+use super::environment;
 use super::name::FileName;
-use super::{Draft, environment};
 
 const REQUIRED: [&str; 3] = ["CATEGORY", "PF", "SLOT"];
 

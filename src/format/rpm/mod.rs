@@ -3,12 +3,15 @@
 //! Each tag is an entry. Only the two tag indexes are read up front; a value is read and
 //! turned into text when it is asked for.
 
+mod tags;
+
 use std::io::Write;
 
-use super::input::{Fields, big_endian};
+use super::draft::Draft;
+use super::encoding::{Fields, Input, big_endian};
 use super::limits::ensure_readable;
-use super::{Draft, Entry, Format, Input, Package, Piece, Protection, Signer};
-use super::{ensure_disjoint, rpm_tags};
+use super::package::{Entry, Format, Package, Piece, Protection, ensure_disjoint};
+use super::signature::Signer;
 use crate::error::{Error, Result, ensure};
 
 const LEAD_MAGIC: &[u8] = b"\xed\xab\xee\xdb";
@@ -54,8 +57,8 @@ pub fn parse(input: &dyn Input, head: &[u8]) -> Result<Option<Package>> {
     );
     let mut tags = Vec::new();
     let main_start =
-        parse_header(input, LEAD_LEN, rpm_tags::signature_name, &mut tags)?.next_multiple_of(8);
-    let payload_start = parse_header(input, main_start, rpm_tags::name, &mut tags)?;
+        parse_header(input, LEAD_LEN, tags::signature_name, &mut tags)?.next_multiple_of(8);
+    let payload_start = parse_header(input, main_start, tags::name, &mut tags)?;
     let (entries, kinds): (Vec<_>, _) = tags.into_iter().unzip();
     ensure_disjoint(&entries)?;
     let package = Package::new(entries, payload_start, Rpm(kinds));
@@ -65,10 +68,9 @@ pub fn parse(input: &dyn Input, head: &[u8]) -> Result<Option<Package>> {
         ("signature.LONGSIZE", main_start),
         ("PAYLOADSIZE", payload_start),
     ] {
-        let Some(at) = package.position(name.as_bytes()) else {
+        let Some(range) = package.range(name.as_bytes()) else {
             continue;
         };
-        let range = package.entries[at].range.clone();
         ensure!(range.end - range.start <= 8, "{name} is not one integer");
         let end = start.saturating_add(big_endian(&input.bytes(range)?));
         ensure!(end <= input.size(), "the RPM's payload is truncated");

@@ -11,12 +11,12 @@ use std::path::Path;
 use std::sync::LazyLock;
 
 pub use rustix::fs::Access;
-use rustix::fs::{self, Mode, OFlags};
-use rustix::process::geteuid;
+use rustix::fs::{self, AtFlags, Mode, OFlags, StatxAttributes, StatxFlags};
+use rustix::process::{getegid, geteuid, getgroups};
 
 use super::acl::Acl;
 use super::file::Stamp;
-use crate::error::{Errno, Result};
+use crate::error::{At, Errno, Error, Result};
 
 /// Whoever made a request.
 #[derive(Clone, Copy, Debug)]
@@ -96,4 +96,44 @@ impl Caller {
             .filter_map(|gid| gid.parse().ok())
             .collect()
     }
+}
+
+/// Whether the daemon, and the caller too, may write a file and rename another over it.
+pub fn check_replaceable(file: &Path, caller: Option<&Caller>) -> Result<()> {
+    let dir = file.parent().unwrap_or(file);
+    for (path, wanted) in [
+        (file, Access::READ_OK | Access::WRITE_OK),
+        (dir, Access::WRITE_OK),
+    ] {
+        fs::accessat(fs::CWD, path, wanted, AtFlags::EACCESS).at(path)?;
+        let found = fs::statx(fs::CWD, path, AtFlags::empty(), StatxFlags::empty());
+        if found.is_ok_and(|found| found.stx_attributes.contains(StatxAttributes::APPEND)) {
+            return Err(Error::new(Errno::PERM, "is append-only; see chattr(1)")).at(path);
+        }
+        if let Some(caller) = caller {
+            caller.check(path, wanted).map_err(|error| {
+                error.about(format_args!("{} for user {}", path.display(), caller.uid))
+            })?;
+        }
+    }
+    Ok(())
+}
+
+/// Whether a new file made by the daemon could be given this file's owner and group.
+pub fn check_owner_can_stay(path: &Path, file: &Stamp) -> Result<()> {
+    let &Stamp { uid, gid, .. } = file;
+    let is_member = || {
+        getegid().as_raw() == gid
+            || getgroups().is_ok_and(|all| all.iter().any(|own| own.as_raw() == gid))
+    };
+    let is_inherited = || {
+        let dir = path.parent().and_then(|dir| Stamp::of(dir).ok());
+        dir.is_some_and(|dir| dir.mode & libc::S_ISGID != 0 && dir.gid == gid)
+    };
+    if geteuid().is_root() || (geteuid().as_raw() == uid && (is_member() || is_inherited())) {
+        return Ok(());
+    }
+    let cause =
+        format!("a save could not keep its owner, {uid}:{gid}; edit it as that user or as root");
+    Err(Error::new(Errno::PERM, cause))
 }

@@ -9,7 +9,6 @@ use std::time::{Duration, SystemTime};
 
 use rustix::fs::{self, FileType, Mode, OFlags, ResolveFlags, Stat};
 
-use super::changed_meanwhile;
 use crate::error::{Errno, Error, Result};
 use crate::format::Input;
 
@@ -54,11 +53,11 @@ impl Stamp {
         Ok(fs::lstat(path)?.into())
     }
 
-    pub(super) fn of_open(file: impl AsFd) -> Result<Self> {
+    pub fn of_open(file: impl AsFd) -> Result<Self> {
         Ok(fs::fstat(file)?.into())
     }
 
-    pub(super) fn kind(&self) -> FileType {
+    pub fn kind(&self) -> FileType {
         FileType::from_raw_mode(self.mode)
     }
 
@@ -66,18 +65,18 @@ impl Stamp {
         system_time(self.mtime)
     }
 
-    pub(super) fn mtime_seconds(&self) -> i64 {
+    pub fn mtime_seconds(&self) -> i64 {
         self.mtime.div_euclid(NANOS)
     }
 
     /// How long ago the file last changed.
-    pub(super) fn age(&self) -> Duration {
+    pub fn age(&self) -> Duration {
         system_time(self.ctime)
             .elapsed()
             .unwrap_or_else(|skew| skew.duration())
     }
 
-    pub(super) fn is_same_file(&self, other: &Self) -> bool {
+    pub fn is_same_file(&self, other: &Self) -> bool {
         (self.device, self.inode) == (other.device, other.inode)
     }
 
@@ -139,4 +138,20 @@ impl Input for OpenFile {
     fn read_exact_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         self.file.read_exact_at(buffer, offset)
     }
+}
+
+/// Runs `attempt` again while it finds that a file changed under it.
+pub fn retry_if_stale<T>(mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+    const RETRIES: usize = 20;
+    for _ in 0..RETRIES {
+        match attempt() {
+            Err(error) if error.errno() == Errno::STALE => {}
+            result => return result,
+        }
+    }
+    attempt()
+}
+
+pub fn changed_meanwhile() -> Error {
+    Error::new(Errno::STALE, "another program keeps changing the file")
 }

@@ -6,8 +6,6 @@ use std::hash::{BuildHasher, RandomState};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use super::dir::Dir;
-use super::index;
 use crate::format::is_file_name;
 
 const LOCK: &str = ".portage_lockfile";
@@ -79,22 +77,8 @@ impl Leftover {
         })
     }
 
-    pub fn is_beside_index(&self) -> bool {
-        self.target.ends_with(index::PLAIN) || self.target.ends_with(index::GZIPPED)
-    }
-
     pub fn path(&self) -> PathBuf {
         let name = self.target.file_name().unwrap_or_default();
         self.target.with_file_name(self.kind.name_beside(name))
-    }
-}
-
-/// A marker that stays costs the next mount one needless index write, and no more.
-pub fn remove_markers(package: &Path, md5s: &[String]) {
-    if let Ok((dir, name)) = Dir::holding(package) {
-        for md5 in md5s {
-            dir.remove(&Kind::Marker(md5.clone()).name_beside(name))
-                .ok();
-        }
     }
 }

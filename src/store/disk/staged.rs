@@ -9,16 +9,18 @@ use std::thread;
 use rustix::buffer::spare_capacity;
 use rustix::fs::{self, Mode, OFlags, XattrFlags};
 
-use super::digest::LARGE;
+use super::acl;
 use super::dir::Dir;
-use super::file::{OpenFile, Stamp};
+use super::file::{OpenFile, Stamp, changed_meanwhile};
 use super::leftover::Kind;
 use super::lock::Lock;
-use super::{acl, changed_meanwhile};
 use crate::error::{At, Errno, Result};
 
 /// The kernel's limit on a list of attribute names, and on a value.
 const XATTR_MAX: usize = 64 << 10;
+
+/// From this size on, freeing a file is worth a thread.
+const LARGE: u64 = 1 << 20;
 
 pub struct Staged<'a> {
     dir: &'a Dir,

@@ -5,6 +5,7 @@
 //! need no lock, and a torn record is always the last of its file.
 
 mod record;
+pub mod undo;
 
 use std::cmp::Reverse;
 use std::collections::HashSet;

@@ -3,16 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
-use super::history::Record;
-use super::{Store, retry_if_stale};
-use crate::error::Result;
-use crate::format::{Change, Draft};
-
-pub struct Undone {
-    pub changes: Vec<Change>,
-    /// The entries that have changed since.
-    pub passed_over: BTreeSet<Vec<u8>>,
-}
+use super::record::Record;
+use crate::format::Draft;
 
 /// Groups saves by package, keeping their order.
 pub fn by_package(records: &[Record]) -> BTreeMap<&Path, Vec<&Record>> {
@@ -23,40 +15,9 @@ pub fn by_package(records: &[Record]) -> BTreeMap<&Path, Vec<&Record>> {
     packages
 }
 
-impl Store {
-    /// Takes back saves of one package, given newest first, in a single save.
-    pub fn undo(&self, package: &Path, saves: &[&Record]) -> Result<Undone> {
-        let mut passed_over = BTreeSet::new();
-        let edit = |draft: &mut Draft| {
-            passed_over = rewind(draft, saves);
-            Ok(())
-        };
-        let (saved, ()) = self.save(package, edit, || ())?;
-        Ok(Undone {
-            changes: saved.changes,
-            passed_over,
-        })
-    }
-
-    /// What `undo` would do.
-    pub fn plan_undo(&self, package: &Path, saves: &[&Record]) -> Result<Undone> {
-        retry_if_stale(|| {
-            let opened = self.open(package)?;
-            let mut draft = opened.draft()?;
-            let passed_over = rewind(&mut draft, saves);
-            let changes = draft.changes();
-            if !changes.is_empty() {
-                self.check_writable(&opened, None)?;
-            }
-            Ok(Undone {
-                changes,
-                passed_over,
-            })
-        })
-    }
-}
-
-fn rewind(draft: &mut Draft, saves: &[&Record]) -> BTreeSet<Vec<u8>> {
+/// Takes back saves of one package, given newest first. Returns the entries that were passed over
+/// because they have changed since.
+pub fn rewind(draft: &mut Draft, saves: &[&Record]) -> BTreeSet<Vec<u8>> {
     let mut passed_over = BTreeSet::new();
     for save in saves {
         // What a save added goes first, so that the positions of the rest are right again.

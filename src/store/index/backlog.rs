@@ -3,25 +3,16 @@
 //!
 //! Whatever is owed also has a marker on disk, so a crash loses none of it.
 
-use std::collections::{BTreeMap, HashMap};
-use std::mem;
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::digest::Digests;
-use super::dir::Dir;
-use super::file::Stamp;
-use super::index::{self, StagedIndex};
-use super::leftover::remove_markers;
-use super::lock::Lock;
-use super::times::{IndexTime, Urgency};
-use super::{Store, retry_if_stale};
-use crate::error::{At, Errno, Result};
 use crate::format::index::Fields;
+use crate::store::disk::file::Stamp;
+use crate::store::times::IndexTime;
 
 /// A run is this many saves and more, each within `RUN_GAP` of the last.
 const RUN_LENGTH: u32 = 10;
@@ -33,7 +24,7 @@ const SHARE: u32 = 10;
 const MIN_INTERVAL: Duration = IndexTime::PATIENCE;
 
 /// What is owed to one index, by package.
-type Debts = BTreeMap<PathBuf, Debt>;
+pub type Debts = BTreeMap<PathBuf, Debt>;
 
 #[derive(Default)]
 pub struct Debt {
@@ -52,26 +43,10 @@ impl Debt {
     }
 }
 
-struct Paid {
-    /// How long the indexes were locked.
-    took: Duration,
-    /// Whether clients can tell the new indexes from the old. If not, the debts remain.
-    is_news: bool,
-}
-
-impl Paid {
-    const NOTHING: Self = Self {
-        took: Duration::ZERO,
-        is_news: true,
-    };
-}
-
 #[derive(Default)]
 pub struct Backlog {
     state: Mutex<State>,
     has_debts: Condvar,
-    /// Held while debts are being paid, so that `sync` waits for those too.
-    paying: Mutex<()>,
 }
 
 #[derive(Default)]
@@ -117,16 +92,39 @@ impl Backlog {
         owed.last = debt.last.or(owed.last.take());
     }
 
-    fn take(&self, index: &Path) -> Debts {
+    /// The directories of the indexes that something is owed to.
+    pub fn indexes(&self) -> Vec<PathBuf> {
+        self.state.lock().debts.keys().cloned().collect()
+    }
+
+    pub fn take(&self, index: &Path) -> Debts {
         self.state.lock().debts.remove(index).unwrap_or_default()
     }
 
-    /// Returns when there are debts and either the run has paused or `interval` has passed.
-    fn wait_until_due(&self, interval: Duration) {
+    /// Takes back debts that have to be tried again, after a whole interval.
+    pub fn put_back(&self, index: &Path, debts: Debts) {
+        for (package, debt) in debts {
+            self.owe(index, &package, debt);
+        }
+        self.state.lock().last_debt = None;
+    }
+
+    pub fn set_failing(&self, is_failing: bool) {
+        self.state.lock().is_failing = is_failing;
+    }
+
+    /// From now on a thread waits for debts, so saves may leave some.
+    pub fn set_has_writer(&self) {
+        self.state.lock().has_writer = true;
+    }
+
+    /// Returns when there are debts and either the run has paused or it is time for another
+    /// write, given what the last one took.
+    pub fn wait_until_due(&self, last_write: Duration) {
         let mut state = self.state.lock();
         self.has_debts
             .wait_while(&mut state, |state| state.debts.is_empty());
-        let deadline = Instant::now() + interval;
+        let deadline = Instant::now() + (last_write * SHARE).max(MIN_INTERVAL);
         loop {
             let due = match state.last_debt {
                 Some(last) if !state.is_failing => deadline.min(last + PAUSE),
@@ -147,118 +145,6 @@ impl State {
     }
 }
 
-impl Store {
-    /// Starts the thread that lets saves share index writes. Without it each save writes its own.
-    pub fn share_index_writes(self: &Arc<Self>) {
-        self.backlog.state.lock().has_writer = true;
-        let store = Arc::clone(self);
-        thread::spawn(move || {
-            let (mut interval, mut was_failing) = (MIN_INTERVAL, false);
-            loop {
-                store.backlog.wait_until_due(interval);
-                let outcome = store.pay_backlog(Urgency::Usual).map(|paid| paid.took);
-                interval = (*outcome.as_ref().unwrap_or(&Duration::ZERO) * SHARE).max(MIN_INTERVAL);
-                if let (Err(error), false) = (&outcome, was_failing) {
-                    log::error!("the index is behind, and will be tried again: {error}");
-                }
-                was_failing = outcome.is_err();
-            }
-        });
-    }
-
-    /// Returns once the index shows every save so far, to clients too.
-    pub fn sync(&self) -> Result<()> {
-        while !self.pay_backlog(Urgency::Awaited)?.is_news {
-            thread::sleep(IndexTime::PATIENCE);
-        }
-        Ok(())
-    }
-
-    fn pay_backlog(&self, urgency: Urgency) -> Result<Paid> {
-        let _paying = self.backlog.paying.lock();
-        let indexes: Vec<PathBuf> = self.backlog.state.lock().debts.keys().cloned().collect();
-        let outcomes: Vec<_> = indexes
-            .iter()
-            .map(|index| self.pay(index, urgency))
-            .collect();
-        let mut state = self.backlog.state.lock();
-        state.is_failing = outcomes.iter().any(Result::is_err);
-        outcomes.into_iter().try_fold(Paid::NOTHING, |all, paid| {
-            paid.map(|paid| Paid {
-                took: all.took + paid.took,
-                is_news: all.is_news && paid.is_news,
-            })
-        })
-    }
-
-    fn pay(&self, index: &Path, urgency: Urgency) -> Result<Paid> {
-        let dir = match Dir::open(index) {
-            Err(error) if error.errno() == Errno::NOENT => {
-                // The markers went with the directory, and will bring the debts back with it.
-                let count = self.backlog.take(index).len();
-                log::warn!("{count} stanzas are left unwritten: {error}");
-                return Ok(Paid::NOTHING);
-            }
-            dir => dir?,
-        };
-        let lock = Lock::acquire(&dir, index::PLAIN.as_ref())?;
-        let started = Instant::now();
-        let mut debts = self.backlog.take(index);
-        let is_news = self.write_stanzas(&lock, &mut debts, urgency);
-        for (package, debt) in debts {
-            match is_news {
-                Ok(true) => remove_markers(&package, &debt.md5s),
-                _ => self.backlog.owe(index, &package, debt),
-            }
-        }
-        if matches!(is_news, Ok(false)) {
-            // The content is right, and only time will help.
-            self.backlog.state.lock().last_debt = None;
-        }
-        Ok(Paid {
-            took: started.elapsed(),
-            is_news: is_news?,
-        })
-    }
-
-    fn write_stanzas(&self, lock: &Lock<'_>, debts: &mut Debts, urgency: Urgency) -> Result<bool> {
-        let mut updates = HashMap::new();
-        for (package, debt) in debts {
-            let is_current =
-                |(stamp, _): &(Stamp, Fields)| Stamp::of(package).is_ok_and(|now| now == *stamp);
-            debt.last = match mem::take(&mut debt.last).filter(is_current) {
-                None => self.stanza_if_ours(package, &debt.md5s)?,
-                current => current,
-            };
-            if let Some((_, fields)) = &debt.last {
-                updates.insert(index::stanza_path(lock.dir().path(), package), fields);
-            }
-        }
-        if updates.is_empty() {
-            Ok(true)
-        } else {
-            StagedIndex::new(lock, &updates, urgency)?.commit()
-        }
-    }
-
-    /// The stanza for a package whose bytes are ones that we saved. To describe any other file
-    /// in the index would be to vouch for what may be a corrupt download.
-    fn stanza_if_ours(&self, package: &Path, md5s: &[String]) -> Result<Option<(Stamp, Fields)>> {
-        let stanza = retry_if_stale(|| {
-            let opened = self.open(package)?;
-            let digests = Digests::of_file(&opened.file).at(package)?;
-            let fields = digests.stanza(&opened.stamp(), &opened.draft()?);
-            let is_ours = md5s.contains(&digests.md5);
-            Ok(is_ours.then_some((opened.stamp(), fields)))
-        });
-        let is_gone = || !Stamp::of(package).is_ok_and(|now| now.kind().is_file());
-        match stanza {
-            Err(error) if error.is_damage() || is_gone() => Ok(None),
-            stanza => stanza,
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -268,7 +154,7 @@ mod tests {
         let (backlog, now) = (Backlog::default(), Instant::now());
         backlog.state.lock().last_save = Some(now - 2 * PAUSE);
         backlog.owe("/".as_ref(), "/foo-1.xpak".as_ref(), Debt::default());
-        backlog.wait_until_due(MIN_INTERVAL);
+        backlog.wait_until_due(Duration::ZERO);
         assert!(now.elapsed() >= PAUSE);
     }
 }

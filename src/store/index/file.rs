@@ -1,25 +1,22 @@
-//! `Packages` and `Packages.gz` on disk: which index lists a package, and rewriting one.
+//! `Packages` and `Packages.gz` on disk: reading them, and staging their next version.
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::fs::File;
-use std::hash::BuildHasher;
-use std::io::{self, BufReader, BufWriter, Seek, SeekFrom, Write};
+use std::io::{self, BufReader, BufWriter, Write};
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use parking_lot::Mutex;
 use rustix::fs::FileType;
 
-use super::digest::Digests;
-use super::dir::Dir;
-use super::file::{OpenFile, Stamp};
-use super::leftover::{Kind, Leftover};
-use super::lock::Lock;
-use super::staged::Staged;
-use super::times::{IndexTime, Urgency};
 use crate::error::{At, Errno, Error, Result};
 use crate::format::index::{Block, Fields};
+use crate::store::disk::access::{Caller, check_replaceable};
+use crate::store::disk::dir::Dir;
+use crate::store::disk::file::{OpenFile, Stamp};
+use crate::store::disk::lock::Lock;
+use crate::store::disk::staged::Staged;
+use crate::store::times::{IndexTime, Urgency};
 
 pub const PLAIN: &str = "Packages";
 pub const GZIPPED: &str = "Packages.gz";
@@ -57,6 +54,16 @@ pub fn open(path: &Path) -> Result<Option<OpenFile>> {
     .at(path)
 }
 
+/// Whether the daemon, and the caller too, may replace the index files in `dir`.
+pub fn check_writable(dir: &Path, caller: Option<&Caller>) -> Result<()> {
+    check_replaceable(&dir.join(PLAIN), caller)?;
+    let gzipped = dir.join(GZIPPED);
+    if open(&gzipped)?.is_some() {
+        check_replaceable(&gzipped, caller)?;
+    }
+    Ok(())
+}
+
 /// Visits each stanza with its offset, and returns the header.
 pub fn read(file: &File, mut visit: impl FnMut(&Block, u64)) -> Result<Block> {
     let mut reader = BufReader::with_capacity(BUFFER, file);
@@ -68,126 +75,6 @@ pub fn read(file: &File, mut visit: impl FnMut(&Block, u64)) -> Result<Block> {
         offset += stanza.bytes().len() as u64;
     }
     Ok(header)
-}
-
-/// What a stanza's digests say of a package.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Agreement {
-    Sound,
-    /// The stanza has another size, so it describes another file.
-    Unknown,
-    /// Only the size matches.
-    Doubtful,
-    /// The size and the mtime match, and the digests do not.
-    Corrupt,
-}
-
-impl Agreement {
-    fn of(stanza: &Block, file: &Stamp, digests: &Digests) -> Self {
-        let states = |key, value: String| stanza.get(key) == Some(value.as_bytes());
-        let denies = |key, digest: &str| {
-            let listed = stanza.get(key);
-            listed.is_some_and(|listed| !listed.eq_ignore_ascii_case(digest.as_bytes()))
-        };
-        if !states("SIZE", file.size.to_string()) {
-            Self::Unknown
-        } else if !denies("MD5", &digests.md5) && !denies("SHA1", &digests.sha1) {
-            Self::Sound
-        } else if states("MTIME", file.mtime_seconds().to_string()) {
-            Self::Corrupt
-        } else {
-            Self::Doubtful
-        }
-    }
-}
-
-/// Remembers where each index lists which packages, for as long as the index stays the same.
-#[derive(Default)]
-pub struct Indexes {
-    listed: Mutex<HashMap<PathBuf, (Stamp, HashMap<u64, u64>)>>,
-    hasher: std::hash::RandomState,
-}
-
-impl Indexes {
-    /// The directory of the nearest index that lists the package.
-    pub fn find<'a>(&self, package: &'a Path) -> Result<Option<&'a Path>> {
-        for dir in nearby(package) {
-            if self.locate(dir, package)?.is_some() {
-                return Ok(Some(dir));
-            }
-        }
-        Ok(None)
-    }
-
-    /// Like `find`, but allows for Portage, which moves a new package into place before it
-    /// writes the stanza and holds the index's lock over both.
-    pub fn find_when_settled<'a>(&self, package: &'a Path) -> Result<Option<&'a Path>> {
-        if let Some(dir) = self.find(package)? {
-            return Ok(Some(dir));
-        }
-        for dir in nearby(package).filter_map(|dir| Dir::open(dir).ok()) {
-            if Lock::is_held(&dir, PLAIN.as_ref()) {
-                Lock::acquire(&dir, PLAIN.as_ref()).ok();
-            }
-        }
-        self.find(package)
-    }
-
-    /// Compares a package with its stanza in the index in `dir`.
-    pub fn agreement(
-        &self,
-        dir: &Path,
-        package: &Path,
-        file: &Stamp,
-        digests: &Digests,
-    ) -> Result<Agreement> {
-        // A marker goes only once its stanza is written, so it must be looked for first.
-        let marker = Leftover {
-            target: package.to_owned(),
-            kind: Kind::Marker(digests.md5.clone()),
-        };
-        if Stamp::of(&marker.path()).is_ok() {
-            return Ok(Agreement::Sound);
-        }
-        let Some((mut index, offset)) = self.locate(dir, package)? else {
-            return Ok(Agreement::Unknown);
-        };
-        let mut stanza = Block::default();
-        index.seek(SeekFrom::Start(offset))?;
-        stanza.read_next(&mut BufReader::new(index))?;
-        Ok(Agreement::of(&stanza, file, digests))
-    }
-
-    /// The index in `dir`, and the offset of the package's stanza in it.
-    fn locate(&self, dir: &Path, package: &Path) -> Result<Option<(File, u64)>> {
-        let index = &dir.join(PLAIN);
-        let Some(OpenFile { file, stamp }) = open(index)? else {
-            return Ok(None);
-        };
-        let package = self.hasher.hash_one(stanza_path(dir, package));
-        let mut listed = self.listed.lock();
-        if let Some((_, offsets)) = listed.get(index).filter(|(known, _)| *known == stamp) {
-            return Ok(offsets.get(&package).map(|&offset| (file, offset)));
-        }
-        let (mut offsets, mut is_well_formed) = (HashMap::new(), true);
-        let header = read(&file, |stanza, offset| {
-            offsets.extend(
-                stanza
-                    .path()
-                    .map(|path| (self.hasher.hash_one(&*path), offset)),
-            );
-            is_well_formed &= stanza.is_well_formed();
-        });
-        if !(header.at(index)?.is_well_formed() && is_well_formed) {
-            log::warn!(
-                "{}: has malformed or non-UTF-8 lines, which are kept as they are",
-                index.display()
-            );
-        }
-        let found = offsets.get(&package).map(|&offset| (file, offset));
-        listed.insert(index.to_owned(), (stamp, offsets));
-        Ok(found)
-    }
 }
 
 /// The next version of an index, synced but not yet in place.

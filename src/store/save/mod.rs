@@ -3,23 +3,50 @@
 //! Everything that needs disk space is written and synced before the package is replaced, so a
 //! save that fails has changed nothing.
 
+pub mod gpg;
+mod rewrite;
+mod trust;
+mod writable;
+
 use std::cell::Cell;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Instant;
 
+use parking_lot::RwLock;
+
+use self::gpg::Key;
+use self::rewrite::Rewriter;
 use super::digest::Digests;
-use super::dir::Dir;
-use super::file::Stamp;
+use super::disk::access::Caller;
+use super::disk::dir::Dir;
+use super::disk::file::{Stamp, changed_meanwhile, retry_if_stale};
+use super::disk::lock::Lock;
+use super::disk::staged::Staged;
 use super::history::History;
-use super::index::Agreement;
-use super::lock::Lock;
-use super::staged::Staged;
-use super::stanza::Stanza;
-use super::{Opened, Store, changed_meanwhile, retry_if_stale};
+use super::index::{Agreement, Indexes, Stanza};
+use super::reader::{Opened, Reader};
 use crate::error::{At, Errno, Error, Result};
-use crate::format::{Change, Draft, lint};
+use crate::format::index::entry_fields;
+use crate::format::{Change, Draft, Package, Protection, metadata};
+
+#[derive(Default)]
+pub struct Settings {
+    /// Signs the signed gpkgs again, which are read-only without it.
+    pub key: Option<Key>,
+    pub history: Option<History>,
+}
+
+pub struct Saver {
+    reader: Arc<Reader>,
+    indexes: Arc<Indexes>,
+    rewriter: Rewriter,
+    history: Option<History>,
+    /// Each save holds this for reading, so that `close` can wait for them all.
+    is_closed: RwLock<bool>,
+}
 
 pub struct Saved {
     /// The version that the edit was applied to.
@@ -28,7 +55,51 @@ pub struct Saved {
     pub changes: Vec<Change>,
 }
 
-impl Store {
+impl Saver {
+    pub(super) fn new(reader: Arc<Reader>, indexes: Arc<Indexes>, settings: Settings) -> Self {
+        Self {
+            reader,
+            indexes,
+            rewriter: Rewriter::new(settings.key),
+            history: settings.history,
+            is_closed: RwLock::new(false),
+        }
+    }
+
+    /// Why the package cannot be saved by anyone, if it cannot.
+    pub fn protection(&self, package: &Package) -> Option<Protection> {
+        self.rewriter.protection(package)
+    }
+
+    /// Whether a save could succeed, and for a caller, whether they could make it themselves.
+    pub fn check_writable(&self, opened: &Opened<'_>, caller: Option<&Caller>) -> Result<()> {
+        if let Some(protection) = self.protection(&opened.package) {
+            return Err(protection).at(opened.path);
+        }
+        writable::check_rights(&self.indexes, opened.path, &opened.stamp(), caller)?;
+        self.rewriter.check_signatures(opened)
+    }
+
+    /// Fails with ENOSPC if the package could not be saved with `edit`, which adds at most `len`
+    /// bytes. Any other trouble is left for the save to find.
+    pub fn check_room(
+        &self,
+        path: &Path,
+        len: u64,
+        mut edit: impl FnMut(&mut Draft) -> Result<()>,
+    ) -> Result<()> {
+        let index = self.indexes.find(path).ok().flatten();
+        if writable::has_ample_room(path, index, len) {
+            return Ok(());
+        }
+        match retry_if_stale(|| self.rehearse(path, index, &mut edit)) {
+            Err(error) if error.errno() == Errno::NOSPC => {
+                Err(error.about(format_args!("cannot save {}", path.display())))
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// Applies `edit` to the package as it is on disk, durably, and updates the index and history.
     ///
     /// `edit` runs again if another program changes the package meanwhile. `pause` runs once all
@@ -49,10 +120,10 @@ impl Store {
         let (dir, name) = Dir::holding(path)?;
         let mut lock = None;
         retry_if_stale(|| {
-            let opened = self.open(path)?;
+            let opened = self.reader.open(path)?;
             let before = opened.stamp();
             let mut draft = opened.draft()?;
-            let old_faults = lint::warnings(&draft, name.as_bytes());
+            let old_faults = metadata::warnings(&draft, name.as_bytes());
             edit(&mut draft).at(path)?;
             let mut saved = Saved {
                 before,
@@ -82,10 +153,37 @@ impl Store {
             let (after, paused) = replaced.map_err(|error| blame(error, &dir, name, &before))?;
             saved.after = after;
 
-            self.backlog.count_save(started);
-            log_save(path, &old_faults, &lint::warnings(&draft, name.as_bytes()));
+            log_save(
+                path,
+                &old_faults,
+                &metadata::warnings(&draft, name.as_bytes()),
+            );
             Ok((saved, paused))
         })
+    }
+
+    /// The changes that `save` would make.
+    pub fn plan(
+        &self,
+        path: &Path,
+        mut edit: impl FnMut(&mut Draft) -> Result<()>,
+    ) -> Result<Vec<Change>> {
+        retry_if_stale(|| {
+            let opened = self.reader.open(path)?;
+            let mut draft = opened.draft()?;
+            edit(&mut draft).at(path)?;
+            let changes = draft.changes();
+            if !changes.is_empty() {
+                self.check_writable(&opened, None)?;
+            }
+            Ok(changes)
+        })
+    }
+
+    /// Waits for the saves under way, refuses any more, and brings the index up to date.
+    pub fn close(&self) -> Result<()> {
+        *self.is_closed.write() = true;
+        self.indexes.sync()
     }
 
     fn replace<G>(
@@ -103,7 +201,9 @@ impl Store {
         }
         let index = self.indexes.find_when_settled(path)?;
         let staged = Staged::create(lock, name)?;
-        let digests = self.rewrite(&opened, draft, &staged, index.is_some())?;
+        let digests = self
+            .rewriter
+            .rewrite(&opened, draft, &staged, index.is_some())?;
         if let Some((index, digests)) = index.zip(digests.as_ref())
             && !opened.package.has_own_digests()
         {
@@ -124,25 +224,46 @@ impl Store {
                     index,
                     package: path,
                     fields: digests.stanza(&Stamp::of_open(&staged.file)?, draft),
-                    md5: digests.md5.clone(),
+                    started,
                 };
-                let may_defer = self.backlog.may_defer(started);
-                self.swap_with_stanza(stanza, lock.dir(), &before, may_defer, swap)?
+                self.indexes
+                    .update(stanza, &digests.md5, lock.dir(), &before, swap)?
             }
             None if self.indexes.find_when_settled(path)?.is_some() => {
                 return Err(changed_meanwhile());
             }
             None => swap()?,
         };
-        if let Some(checkpoint) = digests.map(|digests| digests.checkpoint)
-            && checkpoint.is_worth_keeping()
-        {
-            self.checkpoints.insert(after, checkpoint, 256);
-        }
-        if is_signed {
-            self.verified.insert(after, (), 0);
-        }
+        self.rewriter.remember(after, digests, is_signed);
         Ok((after, paused))
+    }
+
+    /// Writes what a save would write, and throws it away.
+    fn rehearse(
+        &self,
+        package: &Path,
+        index: Option<&Path>,
+        edit: impl FnOnce(&mut Draft) -> Result<()>,
+    ) -> Result<()> {
+        let (started, opened) = (Instant::now(), self.reader.open(package)?);
+        let mut draft = opened.draft()?;
+        edit(&mut draft)?;
+        if draft.changes().is_empty() {
+            return Ok(());
+        }
+        let (dir, name) = Dir::holding(package)?;
+        let lock = Lock::acquire(&dir, name)?;
+        let staged = Staged::create(&lock, name)?;
+        self.rewriter.rewrite(&opened, &draft, &staged, false)?;
+
+        let Some(index) = index else { return Ok(()) };
+        let _for_the_marker = Staged::create(&lock, name)?;
+        self.indexes.rehearse(&Stanza {
+            index,
+            package,
+            fields: entry_fields(&draft),
+            started,
+        })
     }
 }
 

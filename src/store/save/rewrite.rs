@@ -3,25 +3,66 @@
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom, Write};
 
-use super::digest::Digests;
-use super::file::OpenFile;
-use super::staged::Staged;
-use super::times::PackageTime;
-use super::{Opened, Store, changed_meanwhile};
-use crate::error::{Errno, Error, Result};
+use super::gpg::Key;
+use super::trust;
+use crate::cache::Cache;
+use crate::error::{At, Errno, Error, Result};
 use crate::format::signature::Signer;
-use crate::format::{Draft, Package, Piece};
+use crate::format::{self, Draft, Package, Piece, Protection};
+use crate::store::digest::{Checkpoint, Digests};
+use crate::store::disk::file::{OpenFile, Stamp, changed_meanwhile};
+use crate::store::disk::staged::Staged;
+use crate::store::reader::Opened;
+use crate::store::times::PackageTime;
 
-impl Store {
+const SMALL_CACHE: usize = 256 << 10;
+
+/// Holds the key, and what one save has found out that spares the next some work.
+pub struct Rewriter {
+    key: Option<Key>,
+    /// Signed packages whose signatures may be replaced.
+    verified: Cache<Stamp, ()>,
+    checkpoints: Cache<Stamp, Checkpoint>,
+}
+
+impl Rewriter {
+    pub fn new(key: Option<Key>) -> Self {
+        Self {
+            key,
+            verified: Cache::new(SMALL_CACHE),
+            checkpoints: Cache::new(SMALL_CACHE),
+        }
+    }
+
+    /// Why the package cannot be rewritten, if it cannot.
+    pub fn protection(&self, package: &Package) -> Option<Protection> {
+        package
+            .protection()
+            .filter(|&protection| protection != Protection::Signed || self.key.is_none())
+    }
+
+    /// Whether the package's signatures, if it has any, may be replaced. This may run gpg.
+    pub fn check_signatures(&self, opened: &Opened<'_>) -> Result<()> {
+        if let Some(key) = &self.key
+            && opened.package.protection().is_some()
+            && self.verified.get(&opened.stamp()).is_none()
+        {
+            let signed = opened.package.signatures(&opened.file, key.keyring());
+            trust::check_editable(&opened.consistent(signed)?, key.fingerprint()).at(opened.path)?;
+            self.verified.insert(opened.stamp(), (), 0);
+        }
+        Ok(())
+    }
+
     /// Writes `old` with the entries of `draft` to `staged`, syncs it, and reads it back.
-    pub(super) fn rewrite(
+    pub fn rewrite(
         &self,
         old: &Opened<'_>,
         draft: &Draft,
         staged: &Staged<'_>,
         needs_digests: bool,
     ) -> Result<Option<Digests>> {
-        let signer = self.gpg.as_ref().map(|gpg| gpg as &dyn Signer);
+        let signer = self.key.as_ref().map(|key| key as &dyn Signer);
         let time = PackageTime::after(&old.stamp());
         let pieces = old.package.rewrite(draft, signer, time.min_len)?;
         let write = || {
@@ -36,6 +77,18 @@ impl Store {
         }
         let checkpoint = self.checkpoints.get(&old.stamp());
         Digests::alongside(&old.file, &pieces, checkpoint, write).map(Some)
+    }
+
+    /// Notes what is known of a rewritten package, now that it is in place as `stamp`.
+    pub fn remember(&self, stamp: Stamp, digests: Option<Digests>, is_signed: bool) {
+        if let Some(checkpoint) = digests.map(|digests| digests.checkpoint)
+            && checkpoint.is_worth_keeping()
+        {
+            self.checkpoints.insert(stamp, checkpoint, 256);
+        }
+        if is_signed {
+            self.verified.insert(stamp, (), 0);
+        }
     }
 }
 
@@ -58,7 +111,7 @@ fn write_pieces(mut old: &File, pieces: &[Piece], mut new: &File) -> Result<()> 
 
 fn read_back(new: &File, draft: &Draft) -> Result<()> {
     let new = OpenFile::new(new.try_clone()?)?;
-    let failure = match Package::parse(&new).and_then(|package| package.holds(&new, draft)) {
+    let failure = match format::parse(&new).and_then(|package| package.holds(&new, draft)) {
         Ok(true) => return Ok(()),
         Ok(false) => Error::new(Errno::IO, "it holds other entries"),
         Err(error) => error,

@@ -2,58 +2,51 @@
 
 use std::path::Path;
 
-use rustix::fs::{self, AtFlags, StatxAttributes, StatxFlags};
-use rustix::process::{getegid, geteuid, getgroups};
-
-use super::access::{Access, Caller};
-use super::file::Stamp;
-use super::leftover::MAX_NAME;
-use super::{Opened, Store, index, trust};
 use crate::error::{At, Errno, Error, Result};
-use crate::format::{Package, Protection};
+use crate::store::disk::access::{Caller, check_owner_can_stay, check_replaceable};
+use crate::store::disk::file::Stamp;
+use crate::store::disk::leftover::MAX_NAME;
+use crate::store::index::{self, Indexes};
 
-impl Store {
-    /// Whether a save could succeed, and for a caller, whether they could make it themselves.
-    pub fn check_writable(&self, opened: &Opened<'_>, caller: Option<&Caller>) -> Result<()> {
-        let (path, stamp) = (opened.path, opened.stamp());
-        if let Some(protection) = self.protection(&opened.package) {
-            return Err(protection).at(path);
-        }
-        check_name(path)?;
-        check_replaceable(path, caller)?;
-        check_owner_can_stay(path, &stamp).at(path)?;
-        if let Some(index) = self.indexes.find(path)? {
-            check_index(index, caller)
-                .map_err(|error| error.about("its index cannot be written"))
-                .at(path)?;
-        }
-        if let Some(gpg) = &self.gpg
-            && opened.package.protection().is_some()
-            && self.verified.get(&stamp).is_none()
-        {
-            let signed = opened.package.signatures(&opened.file, gpg.keyring());
-            trust::check_editable(&opened.consistent(signed)?, gpg.fingerprint()).at(path)?;
-            self.verified.insert(stamp, (), 0);
-        }
-        Ok(())
-    }
+/// More than a save needs beside its contents, in bytes and in files.
+const SPARE: u64 = 1 << 20;
+const SPARE_FILES: u64 = 16;
 
-    /// Why this store cannot rewrite the package, if it cannot.
-    pub fn protection(&self, package: &Package) -> Option<Protection> {
-        package
-            .protection()
-            .filter(|&protection| protection != Protection::Signed || self.gpg.is_none())
-    }
-}
-
-/// Whether the daemon, and the caller too, may replace the index files in `dir`.
-pub fn check_index(dir: &Path, caller: Option<&Caller>) -> Result<()> {
-    check_replaceable(&dir.join(index::PLAIN), caller)?;
-    let gzipped = dir.join(index::GZIPPED);
-    if index::open(&gzipped)?.is_some() {
-        check_replaceable(&gzipped, caller)?;
+/// Whether the daemon, and the caller too, may replace a package and its index.
+pub fn check_rights(
+    indexes: &Indexes,
+    path: &Path,
+    stamp: &Stamp,
+    caller: Option<&Caller>,
+) -> Result<()> {
+    check_name(path)?;
+    check_replaceable(path, caller)?;
+    check_owner_can_stay(path, stamp).at(path)?;
+    if let Some(index) = indexes.find(path)? {
+        index::check_writable(index, caller)
+            .map_err(|error| error.about("its index cannot be written"))
+            .at(path)?;
     }
     Ok(())
+}
+
+/// Whether there is surely room to save a package with `len` more bytes. Reflinks, compression and
+/// reserved blocks mean that the save may fit even if there is not.
+pub fn has_ample_room(package: &Path, index: Option<&Path>, len: u64) -> bool {
+    let size = |path: &Path| Stamp::of(path).map_or(0, |file| file.size);
+    // `Packages.gz` is no larger than `Packages`.
+    let for_index = index.map_or(0, |dir| 2 * (size(&dir.join(index::PLAIN)) + len));
+    let for_all = size(package).saturating_add(len + for_index);
+    has_free(package, for_all) && index.is_none_or(|dir| has_free(dir, for_index))
+}
+
+fn has_free(path: &Path, len: u64) -> bool {
+    rustix::fs::statvfs(path).ok().is_none_or(|disk| {
+        // Some filesystems do not count their files, or even their blocks.
+        let has_files = disk.f_files == 0 || disk.f_favail >= SPARE_FILES;
+        let free = disk.f_bavail.saturating_mul(disk.f_frsize);
+        has_files && (disk.f_blocks == 0 || free >= len.saturating_add(SPARE))
+    })
 }
 
 fn check_name(package: &Path) -> Result<()> {
@@ -62,44 +55,4 @@ fn check_name(package: &Path) -> Result<()> {
         return Err(Error::new(Errno::NAMETOOLONG, cause)).at(package);
     }
     Ok(())
-}
-
-/// Whether they may write a file and rename another over it.
-fn check_replaceable(file: &Path, caller: Option<&Caller>) -> Result<()> {
-    let dir = file.parent().unwrap_or(file);
-    for (path, wanted) in [
-        (file, Access::READ_OK | Access::WRITE_OK),
-        (dir, Access::WRITE_OK),
-    ] {
-        fs::accessat(fs::CWD, path, wanted, AtFlags::EACCESS).at(path)?;
-        let found = fs::statx(fs::CWD, path, AtFlags::empty(), StatxFlags::empty());
-        if found.is_ok_and(|found| found.stx_attributes.contains(StatxAttributes::APPEND)) {
-            return Err(Error::new(Errno::PERM, "is append-only; see chattr(1)")).at(path);
-        }
-        if let Some(caller) = caller {
-            caller.check(path, wanted).map_err(|error| {
-                error.about(format_args!("{} for user {}", path.display(), caller.uid))
-            })?;
-        }
-    }
-    Ok(())
-}
-
-/// Whether a new file made by the daemon could be given this file's owner and group.
-fn check_owner_can_stay(path: &Path, file: &Stamp) -> Result<()> {
-    let &Stamp { uid, gid, .. } = file;
-    let is_member = || {
-        getegid().as_raw() == gid
-            || getgroups().is_ok_and(|all| all.iter().any(|own| own.as_raw() == gid))
-    };
-    let is_inherited = || {
-        let dir = path.parent().and_then(|dir| Stamp::of(dir).ok());
-        dir.is_some_and(|dir| dir.mode & libc::S_ISGID != 0 && dir.gid == gid)
-    };
-    if geteuid().is_root() || (geteuid().as_raw() == uid && (is_member() || is_inherited())) {
-        return Ok(());
-    }
-    let cause =
-        format!("a save could not keep its owner, {uid}:{gid}; edit it as that user or as root");
-    Err(Error::new(Errno::PERM, cause))
 }

@@ -9,13 +9,13 @@ use std::path::{Path, PathBuf};
 use parking_lot::Mutex;
 use rustix::fs::{FileType, RawDir};
 
-use super::dir::Dir;
-use super::file::Stamp;
-use super::index;
-use super::leftover::Leftover;
 use crate::error::{At, Errno, Error, Result};
 use crate::format::name::has_package_extension;
 use crate::parallel;
+use crate::store::disk::dir::Dir;
+use crate::store::disk::file::Stamp;
+use crate::store::disk::leftover::Leftover;
+use crate::store::index;
 
 /// A directory of packages, or one package file, by its canonical path.
 #[derive(Clone, Debug)]
@@ -152,7 +152,7 @@ impl Source {
             FileType::RegularFile => {
                 let is_ours = |leftover: &Leftover| {
                     let target = leftover.target.file_name().unwrap_or_default();
-                    self.wants(target.as_bytes()) || leftover.is_beside_index()
+                    self.wants(target.as_bytes()) || is_beside_index(leftover)
                 };
                 let leftover = Leftover::recognise(dir.path(), name.as_bytes()).filter(is_ours);
                 walk.lock().scan.leftovers.extend(leftover);
@@ -170,9 +170,12 @@ impl Source {
                 let leftovers = children
                     .flatten()
                     .filter_map(|child| Leftover::recognise(dir, child.file_name().as_bytes()));
-                scan.leftovers
-                    .extend(leftovers.filter(Leftover::is_beside_index));
+                scan.leftovers.extend(leftovers.filter(is_beside_index));
             }
         }
     }
+}
+
+fn is_beside_index(leftover: &Leftover) -> bool {
+    leftover.target.ends_with(index::PLAIN) || leftover.target.ends_with(index::GZIPPED)
 }

@@ -18,9 +18,9 @@ use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 
-use super::file::Stamp;
 use super::scan::{Scan, Source};
 use crate::error::Errno;
+use crate::store::disk::file::Stamp;
 
 /// Events are gathered for this long, so that a burst costs one look.
 const GATHERING: Duration = Duration::from_millis(40);

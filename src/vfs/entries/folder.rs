@@ -1,95 +1,64 @@
-//! One package as a folder: a fixed identity, and locked state.
+//! One package as a folder: a fixed identity, locked state, and what all folders share.
 
 use std::ffi::OsStr;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::SystemTime;
 
 use parking_lot::Mutex;
 
-use super::Ino;
-use super::attributes::Overrides;
-use super::node::Nodes;
-use super::unpacking::Unpacking;
-use crate::error::{Errno, Error};
-use crate::format::environment;
-use crate::store::Stamp;
+use super::buffer::Budget;
+use super::state::State;
+use super::values::Values;
+use crate::store::{Stamp, Store};
 use crate::text::Printable;
+use crate::vfs::inode::Ino;
+use crate::vfs::stale::{Announcer, Stale};
+
+/// All that a folder can reach outside itself.
+pub struct Shared {
+    store: Store,
+    values: Values,
+    budget: Budget,
+    announcer: Announcer,
+}
+
+impl Shared {
+    pub fn new(store: Store, announcer: Announcer) -> Arc<Self> {
+        Arc::new(Self {
+            store,
+            values: Values::new(),
+            budget: Budget::default(),
+            announcer,
+        })
+    }
+
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+}
 
 pub struct Folder {
     id: u32,
     path: Arc<OsStr>,
+    shared: Arc<Shared>,
     /// The kernel's count of references.
-    pub lookups: AtomicU64,
+    lookups: AtomicU64,
     /// Held across anything that may save, waiting included. Taken first.
-    pub saving: Mutex<()>,
+    pub(super) saving: Mutex<()>,
     /// Taken last, after the store's lock files, so that readers never wait for those.
-    pub state: Mutex<State>,
-}
-
-pub struct State {
-    /// The version of the package that the nodes show.
-    pub stamp: Stamp,
-    pub nodes: Nodes,
-    /// The mtime of entries that have not been saved here. Our own saves leave it alone.
-    pub entry_mtime: SystemTime,
-    /// The same for the saved environment, which changes under two names at once.
-    pub environment_mtime: Option<SystemTime>,
-    pub unpacking: Unpacking,
-    pub set_aside: Vec<SetAside>,
-    pub overrides: Option<Box<Overrides>>,
-    /// Some node may differ from the package even though the stamp is right.
-    pub is_behind: bool,
-    pub is_read_only: bool,
-    /// What is wrong with this version has been logged.
-    pub is_reported: bool,
-    /// The processes whose `open` got ESTALE, and for which the kernel is trying once more.
-    pub retrying: Vec<Option<u32>>,
-}
-
-/// An entry that is still in the package but not shown, because an editor has renamed it to a
-/// backup and is about to write it again.
-pub struct SetAside {
-    pub name: Box<[u8]>,
-    /// The saved environment has none when it only looks deleted.
-    pub backup: Option<Backup>,
-}
-
-#[derive(Clone, Copy)]
-pub struct Backup {
-    pub slot: u32,
-    /// Of the value that stays in the package.
-    pub fingerprint: Option<u64>,
-}
-
-impl SetAside {
-    fn is_behind(&self, scratch: u32) -> bool {
-        self.backup.is_some_and(|backup| backup.slot == scratch)
-    }
+    pub(super) state: Mutex<State>,
 }
 
 impl Folder {
-    pub fn new(id: u32, path: Arc<OsStr>, stamp: Stamp) -> Self {
-        let state = State {
-            stamp,
-            nodes: Nodes::default(),
-            entry_mtime: stamp.mtime(),
-            environment_mtime: None,
-            unpacking: Unpacking::default(),
-            set_aside: Vec::new(),
-            overrides: None,
-            is_behind: false,
-            is_read_only: false,
-            is_reported: false,
-            retrying: Vec::new(),
-        };
+    pub fn new(id: u32, path: Arc<OsStr>, stamp: Stamp, shared: Arc<Shared>) -> Self {
         Self {
             id,
             path,
+            shared,
             lookups: AtomicU64::new(0),
             saving: Mutex::new(()),
-            state: Mutex::new(state),
+            state: Mutex::new(State::new(stamp)),
         }
     }
 
@@ -101,83 +70,45 @@ impl Folder {
         self.ino_of(0)
     }
 
-    pub fn ino_of(&self, slot: u32) -> Ino {
-        Ino::new(self.id, slot)
+    pub fn count_lookup(&self) {
+        self.lookups.fetch_add(1, Ordering::Relaxed);
+    }
+
+    pub fn forget(&self, count: u64) {
+        self.lookups.fetch_sub(count, Ordering::Relaxed);
     }
 
     pub fn is_known_to_kernel(&self) -> bool {
         self.lookups.load(Ordering::Relaxed) > 0
     }
 
+    #[cfg(test)]
+    pub fn node_count(&self) -> usize {
+        self.state.lock().nodes.iter().count()
+    }
+
+    pub(super) fn ino_of(&self, slot: u32) -> Ino {
+        Ino::new(self.id, slot)
+    }
+
     /// How a message names one of its files.
-    pub fn describe(&self, name: &[u8]) -> String {
+    pub(super) fn describe(&self, name: &[u8]) -> String {
         format!("{}: {}", self.path().display(), Printable(name))
     }
-}
 
-impl State {
-    pub fn initial_mtime(&self, name: &[u8]) -> SystemTime {
-        let is_environment = name == environment::VIEW || name == environment::STORED;
-        self.environment_mtime
-            .filter(|_| is_environment)
-            .unwrap_or(self.entry_mtime)
+    pub(super) fn store(&self) -> &Store {
+        &self.shared.store
     }
 
-    pub fn note_retry(&mut self, pid: Option<u32>, error: &Error) {
-        if error.errno() == Errno::STALE {
-            self.retrying.push(pid);
-        }
+    pub(super) fn values(&self) -> &Values {
+        &self.shared.values
     }
 
-    /// Whether the process was retrying.
-    pub fn end_retry(&mut self, pid: Option<u32>) -> bool {
-        let was_retrying = self.retrying.contains(&pid);
-        self.retrying.retain(|retrying| *retrying != pid);
-        was_retrying
+    pub(super) fn budget(&self) -> &Budget {
+        &self.shared.budget
     }
 
-    pub fn is_set_aside(&self, name: &[u8]) -> bool {
-        let is_unpacked = name == environment::STORED
-            && self.unpacking == Unpacking::Alone
-            && !self.is_view_deleted();
-        is_unpacked || self.set_aside.iter().any(|aside| *aside.name == *name)
-    }
-
-    pub fn is_view_deleted(&self) -> bool {
-        let is_it = |aside: &SetAside| *aside.name == *environment::VIEW && aside.backup.is_none();
-        self.set_aside.iter().any(is_it)
-    }
-
-    pub fn set_aside(&mut self, name: &[u8], backup: Option<Backup>) {
-        self.end_set_aside(name);
-        self.set_aside.push(SetAside {
-            name: name.into(),
-            backup,
-        });
-    }
-
-    pub fn end_set_aside(&mut self, name: &[u8]) {
-        self.set_aside.retain(|aside| *aside.name != *name);
-    }
-
-    /// The entry that goes when this scratch file goes: the one it was renamed from, unless a
-    /// new file is being written under that name.
-    pub fn entry_behind(&self, scratch: u32) -> Option<Box<[u8]>> {
-        let aside = self
-            .set_aside
-            .iter()
-            .find(|aside| aside.is_behind(scratch))?;
-        self.nodes
-            .named(&aside.name)
-            .is_none()
-            .then(|| aside.name.clone())
-    }
-
-    pub fn end_backup(&mut self, scratch: u32) {
-        self.set_aside.retain(|aside| !aside.is_behind(scratch));
-    }
-
-    pub fn show_deleted_view(&mut self) {
-        self.set_aside.retain(|aside| aside.backup.is_some());
+    pub(super) fn announce(&self, stale: Stale) {
+        self.shared.announcer.announce(stale);
     }
 }

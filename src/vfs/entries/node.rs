@@ -2,10 +2,10 @@
 
 use std::time::SystemTime;
 
-use super::attributes::Overrides;
 use super::buffer::{Buffer, Unsaved};
 use crate::error::{Errno, Result};
 use crate::format::environment::VIEW;
+use crate::vfs::inode::Overrides;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
@@ -94,6 +94,13 @@ impl Node {
             Err(errno.into())
         } else {
             Ok(())
+        }
+    }
+
+    pub fn touch(&mut self, len: u64) {
+        (self.len, self.mtime) = (len, SystemTime::now());
+        if let Some(overrides) = &mut self.overrides {
+            overrides.mtime = None;
         }
     }
 

@@ -3,9 +3,9 @@
 //! The package holds a compressed environment throughout, with each edit as soon as it is saved.
 //! Only what the folder shows follows the steps.
 
-use super::Caller;
 use crate::format::environment::{STORED, VIEW};
-use crate::store::process;
+use crate::store::disk::access::Caller;
+use crate::store::disk::process;
 
 /// How far the user has come.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -4,7 +4,7 @@
 use clap::{Args, Command, CommandFactory, ValueEnum};
 use clap_complete::Shell;
 
-use super::arguments::{Arguments, Generated, Mount};
+use crate::cli::arguments::{Arguments, Generated, Mount};
 
 pub fn bash() -> String {
     script(Shell::Bash, Arguments::command(), "xpakfs")

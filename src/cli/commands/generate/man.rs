@@ -7,8 +7,8 @@ use clap::builder::StyledStr;
 use clap_mangen::Man;
 use clap_mangen::roff::{Roff, bold, roman};
 
-use super::arguments::{Arguments, EXAMPLES, EXIT_STATUS};
-use super::options;
+use crate::cli::arguments::{Arguments, EXAMPLES, EXIT_STATUS};
+use crate::cli::options;
 
 const ENVIRONMENT: [(&str, &str); 4] = [
     (

@@ -1,0 +1,7 @@
+//! One file for each command, under its name.
+
+pub mod check;
+pub mod generate;
+pub mod log;
+pub mod mount;
+pub mod undo;

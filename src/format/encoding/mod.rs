@@ -1,0 +1,8 @@
+//! What the formats are built from: bounded reading, tar and compression.
+
+pub mod archive;
+pub mod compression;
+pub mod filter;
+mod input;
+
+pub use self::input::{Fields, Input, Section, big_endian};

@@ -1,0 +1,11 @@
+//! Safe file operations: directories, versions of files, locks, atomic replacement and rights.
+//! Nothing here knows of packages.
+
+pub mod access;
+mod acl;
+pub mod dir;
+pub mod file;
+pub mod leftover;
+pub mod lock;
+pub mod process;
+pub mod staged;

@@ -1,0 +1,79 @@
+//! Inode numbers, and what `stat` and listings show of an inode.
+
+use std::time::SystemTime;
+
+/// The offset in a listing after `.` and `..`.
+pub const DOTS: u64 = 2;
+
+/// An inode number: a folder's id, then a slot in that folder. Slot 0 is the folder itself, and
+/// the slots of folder 0 are the directories above the folders.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Ino(pub u64);
+
+impl Ino {
+    pub const ROOT: Self = Self(1);
+
+    pub(super) fn new(folder: u32, slot: u32) -> Self {
+        Self(u64::from(folder) << 32 | u64::from(slot))
+    }
+
+    pub(super) fn folder(self) -> u32 {
+        (self.0 >> 32) as u32
+    }
+
+    pub(super) fn slot(self) -> u32 {
+        self.0 as u32
+    }
+
+    /// Whether this is a directory of folders, such as the root.
+    pub fn is_above_folders(self) -> bool {
+        self.folder() == 0
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Directory,
+    File,
+    Symlink,
+}
+
+#[derive(Clone, Debug)]
+pub struct Attributes {
+    pub ino: Ino,
+    pub kind: Kind,
+    pub len: u64,
+    pub links: u32,
+    pub mode: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub atime: SystemTime,
+    pub mtime: SystemTime,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Overrides {
+    pub mode: Option<u32>,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub atime: Option<SystemTime>,
+    pub mtime: Option<SystemTime>,
+}
+
+impl Attributes {
+    pub(super) fn with(self, overrides: Option<&Overrides>) -> Self {
+        let Some(set) = overrides else { return self };
+        Self {
+            mode: set.mode.unwrap_or(self.mode),
+            uid: set.uid.unwrap_or(self.uid),
+            gid: set.gid.unwrap_or(self.gid),
+            atime: set.atime.unwrap_or(self.atime),
+            mtime: set.mtime.unwrap_or(self.mtime),
+            ..self
+        }
+    }
+}
+
+/// Takes a name, its attributes and the offset after it. Returns false if it has no room.
+pub trait Sink: FnMut(&[u8], &Attributes, u64) -> bool {}
+impl<F: FnMut(&[u8], &Attributes, u64) -> bool> Sink for F {}

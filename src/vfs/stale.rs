@@ -1,0 +1,29 @@
+//! The kernel may cache all that it is told. Whatever stops being true by any other way than its
+//! own requests is announced here.
+
+use std::sync::mpsc::{Receiver, Sender, channel};
+
+use super::inode::Ino;
+
+/// Something that the kernel may have cached and that is no longer so.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Stale {
+    Name { parent: Ino, name: Box<[u8]> },
+    Attributes(Ino),
+    Listing(Ino),
+}
+
+#[derive(Clone)]
+pub struct Announcer(Sender<Stale>);
+
+impl Announcer {
+    pub fn new() -> (Self, Receiver<Stale>) {
+        let (sender, receiver) = channel();
+        (Self(sender), receiver)
+    }
+
+    pub fn announce(&self, stale: Stale) {
+        // Nobody listens once the mount has ended.
+        self.0.send(stale).ok();
+    }
+}

@@ -1,0 +1,217 @@
+//! The tree above the entries: which folders there are, and the directories that lead to them.
+//! Nothing in it can be made, changed or removed through the mount.
+
+mod directories;
+mod packages;
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::RwLock;
+
+use self::directories::{Directories, Directory};
+use self::packages::Packages;
+use super::entries::{self, Folder, Shared};
+use super::inode::{Attributes, Ino, Kind, Sink};
+use super::stale::Announcer;
+use crate::error::{Errno, Result};
+use crate::store::disk::access::{Access, Caller};
+use crate::store::source::names::Layout;
+use crate::store::{Scan, Source, Stamp};
+
+/// How long a removed package has in which to come back to its folder.
+const ABSENCE: Duration = Duration::from_secs(60);
+/// How many children are copied out of a directory at a time.
+const BATCH: usize = 32;
+
+/// Neither lock is held while a folder's lock is taken.
+pub struct Tree {
+    source: Source,
+    layout: Layout,
+    packages: RwLock<Packages>,
+    directories: RwLock<Directories>,
+    announcer: Announcer,
+}
+
+impl Tree {
+    pub fn new(
+        source: Source,
+        layout: Layout,
+        scan: Scan,
+        shared: Arc<Shared>,
+        announcer: Announcer,
+    ) -> Self {
+        let packages = Packages::new(shared, scan.packages);
+        let (directories, _) = Directories::none().arrange(&source, layout, packages.present());
+        Self {
+            source,
+            layout,
+            packages: RwLock::new(packages),
+            directories: RwLock::new(directories),
+            announcer,
+        }
+    }
+
+    pub fn source(&self) -> &Source {
+        &self.source
+    }
+
+    /// The folder that an inode is, or is in.
+    pub fn folder(&self, ino: Ino) -> Result<Arc<Folder>> {
+        let absent = if ino.is_above_folders() {
+            Errno::PERM
+        } else {
+            Errno::NOENT
+        };
+        Ok(self.packages.read().folder(ino).ok_or(absent)?)
+    }
+
+    pub fn folders(&self) -> Vec<Arc<Folder>> {
+        self.packages.read().folders()
+    }
+
+    /// The file or directory of SOURCE behind an inode.
+    pub fn real_path(&self, ino: Ino) -> Result<PathBuf> {
+        if ino.is_above_folders() {
+            self.with_directory(ino, |dir| dir.path.clone())
+        } else {
+            Ok(self.folder(ino)?.path().to_owned())
+        }
+    }
+
+    /// What a listing shows as `..`.
+    pub fn parent(&self, ino: Ino) -> Ino {
+        self.with_directory(ino, |dir| dir.parent)
+            .unwrap_or(Ino::ROOT)
+    }
+
+    pub fn attributes(&self, ino: Ino) -> Result<Attributes> {
+        if !ino.is_above_folders() {
+            return entries::attributes(&*self.folder(ino)?, ino.slot());
+        }
+        let (path, mtime) = self.with_directory(ino, |dir| (dir.path.clone(), dir.mtime))?;
+        // The root must outlive SOURCE, or it could not even be unmounted.
+        let (mode, uid, gid) = match Stamp::of(&path) {
+            Ok(real) => (real.mode & 0o777, real.uid, real.gid),
+            Err(_) => (0o555, 0, 0),
+        };
+        Ok(Attributes {
+            ino,
+            kind: Kind::Directory,
+            len: 0,
+            // This tells `find` that the number of subdirectories is unknown.
+            links: 1,
+            mode,
+            uid,
+            gid,
+            atime: mtime,
+            mtime,
+        })
+    }
+
+    pub fn lookup(&self, caller: &Caller, directory: Ino, name: &[u8]) -> Result<Attributes> {
+        let child = self.with_directory(directory, |dir| dir.child(name))?;
+        let child = child.ok_or(Errno::NOENT)?;
+        if caller.is_foreign() {
+            caller.check(&self.real_path(child)?, Access::EXISTS)?;
+        }
+        self.attributes(child).inspect(|_| self.count_lookup(child))
+    }
+
+    /// Each child that `sink` takes counts as looked up. One that stays is listed exactly once.
+    pub fn list(&self, caller: &Caller, ino: Ino, offset: u64, mut sink: impl Sink) -> Result<()> {
+        let may_see = |child| {
+            self.real_path(child)
+                .is_ok_and(|path| caller.may_list(self.source.dir(), &path))
+        };
+        let mut after = Ino(offset);
+        loop {
+            let batch: Vec<_> = self.with_directory(ino, |dir| {
+                dir.children_after(after)
+                    .iter()
+                    .take(BATCH)
+                    .cloned()
+                    .collect()
+            })?;
+            let Some(&(last, _)) = batch.last() else {
+                return Ok(());
+            };
+            for (child, name) in batch {
+                if caller.is_foreign() && !may_see(child) {
+                    continue;
+                }
+                let Ok(attributes) = self.attributes(child) else {
+                    continue;
+                };
+                if !sink(&name, &attributes, child.0) {
+                    return Ok(());
+                }
+                self.count_lookup(child);
+            }
+            after = last;
+        }
+    }
+
+    /// Takes in what is now at and below each of some paths. Only one thread may call this.
+    pub fn update(&self, changes: Vec<(PathBuf, Scan)>) {
+        let (mut added, mut removed) = (Vec::new(), Vec::new());
+        for (path, scan) in changes {
+            let known = self.packages.read().folders_at(&path);
+            let mut known: HashMap<_, _> = known
+                .iter()
+                .map(|folder| (folder.path().as_os_str(), folder))
+                .collect();
+            for (path, stamp) in scan.packages {
+                match known.remove(path.as_os_str()) {
+                    Some(folder) => entries::follow(folder, Some(stamp)),
+                    None => added.push((path, stamp)),
+                }
+            }
+            removed.extend(known.into_values().cloned());
+        }
+        if added.is_empty() && removed.is_empty() {
+            return;
+        }
+
+        for folder in self.sweep(ABSENCE) {
+            entries::report_scratch_files(&folder, "its package is gone");
+        }
+        let mut packages = self.packages.write();
+        removed.iter().for_each(|folder| packages.remove(folder));
+        let added: Vec<_> = added
+            .into_iter()
+            .map(|(path, stamp)| packages.add(path, stamp))
+            .collect();
+        drop(packages);
+        for folder in removed.iter().chain(&added) {
+            entries::follow(folder, None);
+        }
+        let packages = self.packages.read();
+        let (directories, stale) =
+            self.directories
+                .read()
+                .arrange(&self.source, self.layout, packages.present());
+        *self.directories.write() = directories;
+        stale
+            .into_iter()
+            .for_each(|stale| self.announcer.announce(stale));
+    }
+
+    /// Drops and returns the folders that have been absent for `time` and that nobody uses.
+    pub fn sweep(&self, time: Duration) -> Vec<Arc<Folder>> {
+        self.packages.write().sweep(time)
+    }
+
+    /// Counts a reference to a folder. Directories above them need no count.
+    fn count_lookup(&self, ino: Ino) {
+        if let Ok(folder) = self.folder(ino) {
+            folder.count_lookup();
+        }
+    }
+
+    fn with_directory<T>(&self, ino: Ino, look: impl FnOnce(&Directory) -> T) -> Result<T> {
+        Ok(look(self.directories.read().get(ino).ok_or(Errno::NOENT)?))
+    }
+}

@@ -31,6 +31,7 @@ enum Setting {
     Poll(Duration),
     History(PathBuf),
     NoHistory,
+    Strict,
     Sharing(Sharing),
     AutoUnmount,
     Ignored,
@@ -68,6 +69,11 @@ const DEFINITIONS: &[Definition] = &[
         syntax: "sign=KEY",
         help: "Edit signed gpkgs, and sign them again with this GnuPG key",
         parse: key,
+    },
+    Definition {
+        syntax: "strict",
+        help: "Refuse a save that would make emerge reject the package",
+        parse: |_| Some(Setting::Strict),
     },
     Definition {
         syntax: "poll=SECONDS",
@@ -266,6 +272,7 @@ pub struct Options {
     pub has_no_history: bool,
     history: Option<PathBuf>,
     sign: Option<String>,
+    is_strict: bool,
 }
 
 impl Options {
@@ -285,6 +292,7 @@ impl Options {
                     (options.history, options.has_no_history) = (Some(dir), false)
                 }
                 Setting::NoHistory => options.has_no_history = true,
+                Setting::Strict => options.is_strict = true,
                 Setting::Sharing(sharing) => options.fuse.sharing = sharing,
                 Setting::AutoUnmount => options.fuse.auto_unmount = true,
                 Setting::Ignored => {}
@@ -300,6 +308,10 @@ impl Options {
     /// Fails if there is a key that cannot sign.
     pub fn for_saving(&self, history: Option<History>) -> Result<save::Settings> {
         let key = self.sign.as_deref().map(Key::new).transpose()?;
-        Ok(save::Settings { key, history })
+        Ok(save::Settings {
+            key,
+            history,
+            is_strict: self.is_strict,
+        })
     }
 }

@@ -37,6 +37,8 @@ pub struct Settings {
     /// Signs the signed gpkgs again, which are read-only without it.
     pub key: Option<Key>,
     pub history: Option<History>,
+    /// Refuses the saves that would otherwise get a warning.
+    pub is_strict: bool,
 }
 
 pub struct Saver {
@@ -44,6 +46,7 @@ pub struct Saver {
     indexes: Arc<Indexes>,
     rewriter: Rewriter,
     history: Option<History>,
+    is_strict: bool,
     /// Each save holds this for reading, so that `close` can wait for them all.
     is_closed: RwLock<bool>,
 }
@@ -62,6 +65,7 @@ impl Saver {
             indexes,
             rewriter: Rewriter::new(settings.key),
             history: settings.history,
+            is_strict: settings.is_strict,
             is_closed: RwLock::new(false),
         }
     }
@@ -208,7 +212,8 @@ impl Saver {
             && !opened.package.has_own_digests()
         {
             let old = Digests::resumed(&opened.file, Some(digests.checkpoint.clone()))?;
-            check_payload(self.indexes.agreement(index, path, &before, &old)?, path)?;
+            let agreement = self.indexes.agreement(index, path, &before, &old)?;
+            check_payload(agreement, path, self.is_strict)?;
         }
         let is_signed = opened.package.protection().is_some();
         // Network filesystems keep a replaced file under a hidden name while it is open.
@@ -268,12 +273,17 @@ impl Saver {
 }
 
 /// New digests would vouch for the payload, and destroy the only sign that it has rotted.
-fn check_payload(agreement: Agreement, path: &Path) -> Result<()> {
+fn check_payload(agreement: Agreement, path: &Path, is_strict: bool) -> Result<()> {
     match agreement {
         Agreement::Corrupt => {
             let cause = "it does not match its digests in the index although its size and mtime \
                 do, so it may be corrupt; rebuild it or fetch it again";
             return Err(Error::new(Errno::IO, cause));
+        }
+        Agreement::Doubtful if is_strict => {
+            let cause = "it does not match its digests in the index; if it was changed on purpose \
+                run xpakfs check --reindex, else rebuild it";
+            return Err(Error::new(Errno::INVAL, cause));
         }
         Agreement::Doubtful => log::warn!(
             "{}: did not match its digests in the index, which now vouches for it; \

@@ -1,5 +1,7 @@
 //! A killed daemon loses no acknowledged save, and the next mount finishes its work.
 
+mod power_cut;
+
 use std::time::Duration;
 
 use nix::sys::signal::Signal;

@@ -1,5 +1,7 @@
 //! Several writers at once, and readers beside them.
 
+mod hosts;
+
 use crate::support::*;
 
 #[test]

@@ -5,6 +5,7 @@ use std::{fmt, io};
 
 use crate::error::{At, Result};
 use crate::format::Draft;
+use crate::store::history::Origin;
 use crate::store::save::Settings;
 use crate::store::{Opened, Store, retry_if_stale};
 
@@ -64,7 +65,9 @@ impl Package {
     }
 
     fn save(&self, edit: impl FnMut(&mut Draft) -> Result<()>) -> io::Result<()> {
-        self.store.saver.save(&self.path, edit, || ())?;
+        self.store
+            .saver
+            .save(&self.path, &Origin::default(), edit, || ())?;
         Ok(self.store.indexes.sync()?)
     }
 }

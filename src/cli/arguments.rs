@@ -22,10 +22,7 @@ pub const EXAMPLES: [(&str, &str); 8] = [
         "Fix that dependency everywhere",
     ),
     ("sync /mnt/x", "Wait for the index after a mass edit"),
-    (
-        "xpakfs undo --since 10m /var/cache/binpkgs",
-        "Take that back",
-    ),
+    ("xpakfs undo /mnt/x", "Take that command back"),
     (
         "vim /mnt/x/foo-1.0/environment",
         "Edit environment.bz2 as text (not listed)",
@@ -106,9 +103,9 @@ pub struct Mount {
 pub enum Command {
     /// Report what would trip emerge, one line each
     Check(Check),
-    /// List saves, newest first
+    /// List saves or commands, newest first
     Log(Log),
-    /// Put back the values that saves replaced
+    /// Take back the last command that saved; run it again to go further back
     Undo(Undo),
     /// Print the man page or shell completions
     Generate {
@@ -122,7 +119,7 @@ pub struct Check {
     /// First finish the saves that a crash interrupted
     #[arg(long)]
     pub fix: bool,
-    /// A directory of packages, or one package file
+    /// A directory of packages, one package file, or a mount or folder of xpakfs
     pub source: PathBuf,
 }
 
@@ -131,6 +128,9 @@ pub struct Log {
     /// Only the saves of the last AGE, such as 90s, 10m or 2d
     #[arg(long, value_name = "AGE", value_parser = humantime::parse_duration)]
     pub since: Option<Duration>,
+    /// One line for each command instead of each save
+    #[arg(short, long)]
+    pub commands: bool,
     /// Show each change as a unified diff
     #[arg(short, long)]
     pub patch: bool,
@@ -138,17 +138,17 @@ pub struct Log {
     #[arg(short, value_name = "OPTION")]
     #[arg(value_parser = OptionParser(&["history"]), hide_possible_values = true)]
     pub options: Vec<Settings>,
-    /// A directory of packages, or one package file
+    /// A directory of packages, one package file, or a mount or folder of xpakfs
     pub source: PathBuf,
 }
 
 #[derive(Args)]
-#[command(group = ArgGroup::new("which").required(true))]
+#[command(group = ArgGroup::new("which"))]
 pub struct Undo {
-    /// The last N saves
+    /// Take back the last N saves instead
     #[arg(long, value_name = "N", group = "which")]
     pub last: Option<usize>,
-    /// The saves of the last AGE, such as 90s, 10m or 2d
+    /// Take back the saves of the last AGE instead, such as 90s, 10m or 2d
     #[arg(long, value_name = "AGE", group = "which", value_parser = humantime::parse_duration)]
     pub since: Option<Duration>,
     /// Show the plan and change nothing
@@ -158,7 +158,7 @@ pub struct Undo {
     #[arg(short, value_name = "OPTION")]
     #[arg(value_parser = OptionParser(&["history", "sign"]), hide_possible_values = true)]
     pub options: Vec<Settings>,
-    /// A directory of packages, or one package file
+    /// A directory of packages, one package file, or a mount or folder of xpakfs
     pub source: PathBuf,
 }
 

@@ -301,6 +301,10 @@ impl Options {
         options
     }
 
+    pub fn default_history_to(&mut self, dir: PathBuf) {
+        self.history.get_or_insert(dir);
+    }
+
     pub fn history_dir(&self) -> Result<PathBuf> {
         self.history.clone().map_or_else(history::default_dir, Ok)
     }

@@ -1,15 +1,19 @@
 //! What the commands print. Colour follows the terminal and NO_COLOR.
 
+use std::collections::BTreeSet;
 use std::fmt::Display;
 use std::io::{self, BufWriter, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::process::ExitCode;
+use std::time::SystemTime;
 
 use clap::builder::styling::{AnsiColor, Style};
+use nix::unistd::User;
 
 use crate::format::Change;
 use crate::store::Source;
+use crate::store::history::{Author, Command};
 use crate::text::Printable;
 
 pub const BOLD: Style = Style::new().bold();
@@ -30,7 +34,72 @@ pub fn complain(message: impl Display) {
 }
 
 pub fn package<'a>(source: &Source, path: &'a Path) -> Printable<'a> {
-    Printable(source.relative(path).as_os_str().as_bytes())
+    self::path(source.relative(path))
+}
+
+pub fn path(path: &Path) -> Printable<'_> {
+    Printable(path.as_os_str().as_bytes())
+}
+
+pub fn time(time: SystemTime) -> impl Display {
+    humantime::format_rfc3339_seconds(time)
+}
+
+/// For example, `1 package` or `2 packages`.
+pub fn count(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// A command's time, user, packages, entries and command line, and whether it was undone.
+pub fn command(command: &Command<'_>) -> String {
+    const MAX_NAMES: usize = 4;
+    let net = command.net_changes();
+    let names: BTreeSet<_> = net.values().flatten().map(|change| &change.name).collect();
+    let shown = names
+        .iter()
+        .take(MAX_NAMES)
+        .map(|name| Printable(name).to_string());
+    let mut entries = shown.collect::<Vec<_>>().join(", ");
+    match names.len() {
+        0 => entries += "no net change",
+        all if all > MAX_NAMES => entries += &format!(" and {} more", all - MAX_NAMES),
+        _ => {}
+    }
+    let state = match command.standing.len() {
+        standing if standing == command.saves.len() => "",
+        0 if !command.was_passed_over => "  (undone)",
+        _ => "  (partly undone)",
+    };
+    let (time, user) = (time(command.time), user(command.author.uid));
+    let (packages, line) = (count(net.len(), "package"), command_line(command.author));
+    format!("{time}  {user}  {packages}  {entries}  {BOLD}{line}{BOLD:#}{YELLOW}{state}{YELLOW:#}")
+}
+
+fn user(uid: Option<u32>) -> String {
+    match uid.map(|uid| (uid, User::from_uid(uid.into()))) {
+        Some((_, Ok(Some(user)))) => Printable(user.name.as_bytes()).to_string(),
+        Some((uid, _)) => uid.to_string(),
+        None => "?".to_owned(),
+    }
+}
+
+fn command_line(author: &Author) -> String {
+    const WIDTH: usize = 100;
+    let line = &*author.command_line;
+    let words = line
+        .strip_suffix(b"\0")
+        .unwrap_or(line)
+        .split(|&byte| byte == 0);
+    let quoted = |word: &[u8]| match Printable(word).to_string().replace('\t', "\\x09") {
+        word if word.is_empty() || word.contains(' ') => format!("'{word}'"),
+        word => word,
+    };
+    let shown = words.map(quoted).collect::<Vec<_>>().join(" ");
+    match shown.char_indices().nth(WIDTH) {
+        _ if line.is_empty() => "?".to_owned(),
+        Some((end, _)) => format!("{}...", &shown[..end]),
+        None => shown,
+    }
 }
 
 /// For example, `changed RDEPEND, removed NOTES`.

@@ -1,31 +1,87 @@
-//! The SOURCE argument, and our own mounts, which are easily given where it is meant.
+//! The SOURCE argument, for which the commands also take a path in one of our mounts.
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use rustix::fs::{major, minor};
+use rustix::process::geteuid;
 
+use super::options::Options;
 use crate::error::{At, Errno, Error, Result};
+use crate::fuse::Behind;
 use crate::store::Source;
 
-/// The SOURCE that a command was given. A mount holds no packages, so it would pass for clean.
-pub fn resolve(given: &Path) -> Result<Source> {
-    if let Some(source) = behind(given) {
-        let cause = format!("this is an xpakfs mount; name its SOURCE, {source}");
-        return Err(Error::new(Errno::INVAL, cause)).at(given);
-    }
-    Source::new(given).map_err(|error| error.about("bad SOURCE"))
+/// An xpakfs mount, as the kernel lists it.
+pub struct Mounted {
+    device: u64,
+    /// With white space in octal, as in fstab.
+    pub source: String,
+    is_own: bool,
 }
 
-/// The SOURCE of the xpakfs mount that `path` is in, with white space in octal as in fstab.
-pub fn behind(path: &Path) -> Option<String> {
-    let device = path.metadata().ok()?.dev();
-    let device = format!("{}:{}", major(device), minor(device));
-    let mounts = fs::read("/proc/self/mountinfo").ok()?;
-    String::from_utf8_lossy(&mounts).lines().find_map(|line| {
-        let (mount, filesystem) = line.split_once(" - fuse.xpakfs ")?;
-        let source = filesystem.split(' ').next()?;
-        (mount.split(' ').nth(2)? == device).then(|| source.to_owned())
-    })
+impl Mounted {
+    /// The mount that `path` is in.
+    pub fn at(path: &Path) -> Option<Self> {
+        let device = path.metadata().ok()?.dev();
+        let numbers = format!("{}:{}", major(device), minor(device));
+        let own = format!("user_id={}", geteuid().as_raw());
+        let mounts = fs::read("/proc/self/mountinfo").ok()?;
+        String::from_utf8_lossy(&mounts).lines().find_map(|line| {
+            let (mount, filesystem) = line.split_once(" - fuse.xpakfs ")?;
+            let (source, options) = filesystem.split_once(' ')?;
+            (mount.split(' ').nth(2)? == numbers).then(|| Self {
+                device,
+                source: source.to_owned(),
+                is_own: options.split(',').any(|option| option == own),
+            })
+        })
+    }
+
+    /// Asks at the top, because the folder of a damaged package cannot be opened.
+    fn behind(&self, given: &Path) -> Result<Behind> {
+        let path = given.canonicalize()?;
+        let is_inside = |dir: &&Path| dir.metadata().is_ok_and(|dir| dir.dev() == self.device);
+        let top = path
+            .ancestors()
+            .take_while(is_inside)
+            .last()
+            .unwrap_or(&path);
+        Behind::ask(top, path.strip_prefix(top).unwrap_or(&path))
+    }
+
+    fn refusal(&self) -> Error {
+        let cause = format!("this is an xpakfs mount; name its SOURCE, {}", self.source);
+        Error::new(Errno::INVAL, cause)
+    }
+}
+
+/// The SOURCE of a command. For a path in a mount it is the directory or package behind that, and
+/// the mount's history becomes the default.
+pub fn resolve(given: &Path, options: &mut Options) -> Result<Source> {
+    let Some(mounted) = Mounted::at(given) else {
+        return open(given);
+    };
+    // The daemon may be of a release that cannot be asked.
+    let behind = mounted
+        .behind(given)
+        .map_err(|_| mounted.refusal())
+        .at(given)?;
+    // Another user's history could have `undo` write anything.
+    if let Some(dir) = behind.history.filter(|_| mounted.is_own) {
+        options.default_history_to(dir);
+    }
+    open(&behind.path)
+}
+
+/// The SOURCE of a mount. Another mount holds no packages, so it would pass for empty.
+pub fn for_mounting(given: &Path) -> Result<Source> {
+    match Mounted::at(given) {
+        Some(mounted) => Err(mounted.refusal()).at(given),
+        None => open(given),
+    }
+}
+
+fn open(path: &Path) -> Result<Source> {
+    Source::new(path).map_err(|error| error.about("bad SOURCE"))
 }

@@ -9,11 +9,12 @@ use std::time::{Duration, SystemTime};
 
 use fuser::{
     AccessFlags, BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo,
-    InitFlags, KernelConfig, LockOwner, Notifier, OpenAccMode, OpenFlags, Owner, RenameFlags,
-    ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyOpen,
-    ReplyStatfs, ReplyWrite, Request, TimeOrNow, WriteFlags,
+    InitFlags, IoctlFlags, KernelConfig, LockOwner, Notifier, OpenAccMode, OpenFlags, Owner,
+    RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry,
+    ReplyIoctl, ReplyOpen, ReplyStatfs, ReplyWrite, Request, TimeOrNow, WriteFlags,
 };
 
+use super::behind::{self, Behind};
 use super::convert::{answer, caller, errno, file_attr, time};
 use super::dispatch::Dispatcher;
 use crate::error::At;
@@ -140,7 +141,7 @@ impl Filesystem for Requests {
         };
         self.dispatcher.slow_if(size.is_some(), move |vfs| {
             let changed = match size {
-                Some(len) if handle == Some(WRITER) => vfs.resize(ino, len),
+                Some(len) if handle == Some(WRITER) => vfs.resize(&caller, ino, len),
                 Some(len) => vfs.truncate(&caller, ino, len),
                 None => vfs.set_attributes(&caller, ino, overrides),
             };
@@ -295,7 +296,7 @@ impl Filesystem for Requests {
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -307,7 +308,9 @@ impl Filesystem for Requests {
     ) {
         let is_append = flags.0 & libc::O_APPEND != 0;
         let (ino, len) = (Ino(ino.0), bytes.len() as u32);
-        let written = self.vfs().write(ino, offset, bytes, is_append);
+        let written = self
+            .vfs()
+            .write(&caller(request), ino, offset, bytes, is_append);
         self.dispatcher.slow(
             move |vfs| match written.and_then(|()| vfs.check_room(ino)) {
                 Ok(()) => reply.written(len),
@@ -405,6 +408,31 @@ impl Filesystem for Requests {
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
         match self.vfs().read(Ino(ino.0)) {
             Ok(target) => reply.data(&target),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    fn ioctl(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        _: IoctlFlags,
+        opcode: u32,
+        question: &[u8],
+        _: u32,
+        reply: ReplyIoctl,
+    ) {
+        if opcode != behind::OPCODE {
+            return reply.error(Errno::ENOTTY);
+        }
+        let (caller, vfs) = (caller(request), self.vfs());
+        match vfs.real_path(&caller, Ino(ino.0), Behind::question(question)) {
+            Ok(path) => {
+                let history = vfs.history_dir().filter(|_| !caller.is_foreign());
+                let history = history.map(Path::to_owned);
+                reply.ioctl(0, &Behind { path, history }.answer());
+            }
             Err(error) => reply.error(errno(error)),
         }
     }

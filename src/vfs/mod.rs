@@ -9,7 +9,7 @@ mod stale;
 mod tests;
 mod tree;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::mpsc::Receiver;
 
@@ -23,6 +23,7 @@ pub use self::stale::Stale;
 use self::tree::Tree;
 use crate::error::{Errno, Result};
 pub use crate::store::disk::access::{Access, Caller};
+use crate::store::history::History;
 use crate::store::source::names::Layout;
 use crate::store::{Scan, Source, Store};
 
@@ -54,6 +55,16 @@ impl Vfs {
 
     pub fn source(&self) -> &Source {
         self.tree.source()
+    }
+
+    pub fn history_dir(&self) -> Option<&Path> {
+        self.shared.store().saver.history().map(History::dir)
+    }
+
+    /// The directory or package of SOURCE that a path below a directory leads to, or into.
+    pub fn real_path(&self, caller: &Caller, dir: Ino, below: &Path) -> Result<PathBuf> {
+        let path = self.tree.real_path(self.tree.descend(dir, below)?)?;
+        caller.check(&path, Access::EXISTS).map(|_| path)
     }
 
     pub fn start_prefetching(&self) {
@@ -178,8 +189,16 @@ impl Vfs {
         entries::read(&*self.tree.folder(ino)?, ino.slot())
     }
 
-    pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8], is_append: bool) -> Result<()> {
+    pub fn write(
+        &self,
+        caller: &Caller,
+        ino: Ino,
+        offset: u64,
+        bytes: &[u8],
+        is_append: bool,
+    ) -> Result<()> {
         entries::write(
+            caller,
             &*self.tree.folder(ino)?,
             ino.slot(),
             offset,
@@ -192,8 +211,8 @@ impl Vfs {
         entries::check_room(&*self.tree.folder(ino)?, ino.slot())
     }
 
-    pub fn resize(&self, ino: Ino, len: u64) -> Result<()> {
-        entries::resize(&*self.tree.folder(ino)?, ino.slot(), len)
+    pub fn resize(&self, caller: &Caller, ino: Ino, len: u64) -> Result<()> {
+        entries::resize(caller, &*self.tree.folder(ino)?, ino.slot(), len)
     }
 
     pub fn truncate(&self, caller: &Caller, ino: Ino, len: u64) -> Result<()> {

@@ -70,7 +70,7 @@ fn forgetting_loses_neither_scratch_files_nor_chmod() {
             .create(&ROOT, folder, b".swp", Creation::default())
             .unwrap()
             .ino;
-        vfs.write(scratch, 0, b"kept", false)
+        vfs.write(&ROOT, scratch, 0, b"kept", false)
             .and(vfs.release(scratch, true))
             .unwrap();
         [entry, scratch]
@@ -103,7 +103,7 @@ fn an_open_that_keeps_losing_to_outside_changes_is_refused_only_once() {
 
         assert_eq!(lose_race("c", Intent::Write), Err(Errno::STALE));
         let ino = lose_race("d", Intent::Write).unwrap();
-        vfs.write(ino, 1, b"+", true)
+        vfs.write(&ROOT, ino, 1, b"+", true)
             .and(vfs.release(ino, true))
             .unwrap();
         assert_eq!(package.read("USE").unwrap().unwrap(), b"d+");

@@ -18,7 +18,6 @@ fn mistakes_get_a_message_and_a_status_before_any_daemon_starts() {
         ("-o sign binpkgs mnt", 2, "write sign=KEY"),
         ("-v log binpkgs", 2, "options go after 'log'"),
         ("mount binpkgs mnt", 2, "unexpected argument 'mnt'"),
-        ("undo binpkgs", 2, "--last"),
         ("undo --last 1 --since 1m binpkgs", 2, "cannot be used with"),
         ("log --since soon binpkgs", 2, "--since"),
         ("log -o ro binpkgs", 2, "unknown option 'ro'"),
@@ -46,12 +45,7 @@ fn mistakes_get_a_message_and_a_status_before_any_daemon_starts() {
 fn a_mount_is_taken_neither_for_a_source_nor_for_a_free_mount_point() {
     let host = Host::with(Format::Xpak, &["foo"]);
     let _mount = host.mount();
-    for arguments in [
-        "check mnt",
-        "log mnt/foo-1.0",
-        "undo --last 1 mnt",
-        "binpkgs mnt",
-    ] {
+    for arguments in ["mnt bin", "binpkgs mnt"] {
         assert_has(
             &host.fails(&format!("xpakfs {arguments}")),
             host.source.to_str().unwrap(),

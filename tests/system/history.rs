@@ -2,6 +2,8 @@
 
 use crate::support::*;
 
+mod commands;
+
 const HISTORY: &str = ".local/state/xpakfs";
 
 /// The log without its times.
@@ -189,7 +191,7 @@ fn a_torn_last_record_is_passed_over_and_later_saves_are_kept() {
         host.sh(&script);
     }
     host.sh(&format!(
-        "echo 'xpakfs history 2' >{HISTORY}/later.xpakfs-history"
+        "echo 'xpakfs history 3' >{HISTORY}/later.xpakfs-history"
     ));
     assert_eq!(
         log(&host, "binpkgs/app-misc/foo"),
@@ -219,7 +221,7 @@ fn history_is_bounded_and_holds_only_what_changed() {
     host.sh(&format!(
         "echo a >mnt/foo-1.0/USE; echo mine >{HISTORY}/notes"
     ));
-    assert!(size() < 200);
+    assert!(size() < 400);
     host.sh("for turn in {1..8}; do head -c 20M /dev/urandom >mnt/foo-1.0/BIG; done");
     assert!(size() <= 256 << 20);
     assert_eq!(

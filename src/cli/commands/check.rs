@@ -6,6 +6,7 @@ use std::process::ExitCode;
 use indicatif::ProgressBar;
 
 use crate::check::{check, scan_when_settled};
+use crate::cli::options::Options;
 use crate::cli::output::{self, BOLD, CYAN};
 use crate::cli::{arguments, source};
 use crate::error::{Errno, Error, Result};
@@ -16,7 +17,7 @@ use crate::text::Printable;
 
 pub fn run(arguments: &arguments::Check) -> Result<ExitCode> {
     let (source, store) = (
-        source::resolve(&arguments.source)?,
+        source::resolve(&arguments.source, &mut Options::default())?,
         Store::new(Settings::default()),
     );
     if arguments.fix {

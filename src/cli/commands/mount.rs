@@ -26,7 +26,7 @@ pub fn run(arguments: &arguments::Mount) -> Result<ExitCode> {
     let (Some(source), Some(mountpoint)) = (&arguments.source, &arguments.mountpoint) else {
         return Err(Errno::INVAL.into());
     };
-    let source = source::resolve(source)?;
+    let source = source::for_mounting(source)?;
     let mountpoint =
         check_mountpoint(mountpoint, &source).map_err(|error| error.about("bad MOUNTPOINT"))?;
     check_fuse_device()?;
@@ -137,7 +137,7 @@ fn check_mountpoint(given: &Path, source: &Source) -> Result<PathBuf> {
     if !mountpoint.is_dir() {
         return refusal(Errno::NOTDIR, "not a directory");
     }
-    if let Some(source) = source::behind(&mountpoint) {
+    if let Some(source::Mounted { source, .. }) = source::Mounted::at(&mountpoint) {
         return refusal(Errno::BUSY, &format!("{source} is already mounted there"));
     }
     // The daemon would wait for itself.

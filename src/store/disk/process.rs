@@ -3,8 +3,10 @@
 use std::fs::File;
 use std::io::Read;
 
+use nix::unistd::{Pid, getpgid};
+
 /// A mass edit names every file on its command line. The start says enough.
-const MAX_COMMAND_LINE: u64 = 4 << 10;
+const MAX_COMMAND_LINE: u64 = 1 << 10;
 
 /// The program and its first arguments, each ended by NUL. Empty if the process cannot be seen.
 pub fn command_line(pid: u32) -> Vec<u8> {
@@ -13,4 +15,11 @@ pub fn command_line(pid: u32) -> Vec<u8> {
         .and_then(|file| file.take(MAX_COMMAND_LINE).read_to_end(&mut line))
         .ok();
     line
+}
+
+/// This does not read `/proc/PID/stat`, which would wait for an `exec` that is waiting for us to
+/// close its files.
+pub fn group(pid: u32) -> Option<u32> {
+    let group = getpgid(Some(Pid::from_raw(pid.try_into().ok()?))).ok()?;
+    group.as_raw().try_into().ok().filter(|&group| group != 0)
 }

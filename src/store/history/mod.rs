@@ -4,11 +4,14 @@
 //! Each process appends to a file of its own and starts another after a failed write. So writers
 //! need no lock, and a torn record is always the last of its file.
 
+mod author;
+mod command;
 mod record;
 pub mod undo;
 
+use std::cell::Cell;
 use std::cmp::Reverse;
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::env;
 use std::fs::{self, DirBuilder, File};
 use std::io::{ErrorKind, Write};
@@ -18,7 +21,10 @@ use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
 
-pub use self::record::Record;
+pub use self::author::{Author, Job};
+use self::command::PAUSE;
+pub use self::command::{Command, commands};
+pub use self::record::{Origin, Record};
 use crate::error::{At, Errno, Error, Result};
 use crate::format::Change;
 
@@ -32,6 +38,17 @@ const WRITERS: u64 = 8;
 pub struct History {
     dir: PathBuf,
     writer: Mutex<Writer>,
+    /// The start and the end so far of each job's present spell of saving.
+    spells: Mutex<HashMap<Job, (SystemTime, SystemTime)>>,
+}
+
+/// A save in the making, which keeps its command going for as long as it takes.
+pub struct Attempt<'a> {
+    history: &'a History,
+    package: &'a Path,
+    origin: &'a Origin,
+    busy_since: SystemTime,
+    recorded: Cell<Option<SystemTime>>,
 }
 
 struct Writer {
@@ -67,31 +84,32 @@ impl History {
         Ok(Self {
             dir: dir.canonicalize().at(dir)?,
             writer: Mutex::new(writer),
+            spells: Mutex::default(),
         })
     }
 
-    /// Records a save that is about to happen, and returns the time by which to `retract` it.
-    ///
-    /// A crash may thus leave the record of a save that never landed, which `undo` finds already
-    /// undone. A save with no record would instead stand in the way of undoing all before it.
-    pub(super) fn record(&self, package: &Path, changes: &[Change]) -> SystemTime {
-        let mut writer = self.writer.lock();
-        writer.last_time = SystemTime::now().max(writer.last_time + Duration::from_nanos(1));
-        let time = writer.last_time;
-        self.write(&mut writer, time, package, changes);
-        time
+    pub fn dir(&self) -> &Path {
+        &self.dir
     }
 
-    pub(super) fn retract(&self, package: &Path, time: SystemTime) {
-        self.write(&mut self.writer.lock(), time, package, &[]);
+    pub fn begin<'a>(&'a self, package: &'a Path, origin: &'a Origin) -> Attempt<'a> {
+        let (now, mut spells) = (SystemTime::now(), self.spells.lock());
+        spells.retain(|_, &mut (_, end)| now <= end + PAUSE);
+        Attempt {
+            history: self,
+            package,
+            origin,
+            busy_since: spells.get(&origin.author.job).map_or(now, |spell| spell.0),
+            recorded: Cell::new(None),
+        }
     }
 
     /// A failure is only logged, since it is no reason to refuse a save.
-    fn write(&self, writer: &mut Writer, time: SystemTime, package: &Path, changes: &[Change]) {
-        let appended = self.append(writer.file.take(), &record::encode(time, package, changes));
+    fn write(&self, writer: &mut Writer, package: &Path, record: &[u8]) {
+        let appended = self.append(writer.file.take(), record);
         if let (Err(error), false) = (&appended, writer.is_failing) {
             log::warn!(
-                "{}: this save cannot be undone, for history cannot be written: {error}",
+                "{}: this save cannot be undone, because history cannot be written: {error}",
                 package.display()
             );
         }
@@ -137,7 +155,51 @@ impl History {
     }
 }
 
-/// The saves of packages at or below `source`, newest first.
+impl Attempt<'_> {
+    /// Records the save just before it happens.
+    ///
+    /// A crash may thus leave the record of a save that never landed, which `undo` finds already
+    /// undone. A save with no record would instead stand in the way of undoing all before it.
+    pub fn record(&self, changes: &[Change]) {
+        if changes.is_empty() && self.origin.undoes.is_empty() {
+            return;
+        }
+        let writer = &mut *self.history.writer.lock();
+        writer.last_time = SystemTime::now().max(writer.last_time + Duration::from_nanos(1));
+        self.recorded.set(Some(writer.last_time));
+        self.write(writer, writer.last_time, self.origin, changes);
+    }
+
+    /// Takes the record back, if there is one, because the save has failed.
+    pub fn retract(&self) {
+        if let Some(time) = self.recorded.take() {
+            self.write(
+                &mut self.history.writer.lock(),
+                time,
+                &Origin::default(),
+                &[],
+            );
+        }
+    }
+
+    fn write(&self, writer: &mut Writer, time: SystemTime, origin: &Origin, changes: &[Change]) {
+        let origin = (origin, self.busy_since);
+        let record = record::encode(time, self.package.as_os_str(), origin, changes);
+        self.history.write(writer, self.package, &record);
+    }
+}
+
+impl Drop for Attempt<'_> {
+    fn drop(&mut self) {
+        let spell = (self.busy_since, SystemTime::now());
+        self.history
+            .spells
+            .lock()
+            .insert(self.origin.author.job, spell);
+    }
+}
+
+/// The records of packages at or below `source`, newest first.
 pub fn read(dir: &Path, source: &Path) -> Result<Vec<Record>> {
     let mut records = Vec::new();
     for (path, _) in files_newest_first(dir)? {
@@ -145,17 +207,15 @@ pub fn read(dir: &Path, source: &Path) -> Result<Vec<Record>> {
             Err(error) if error.kind() == ErrorKind::NotFound => continue,
             bytes => bytes.at(&path)?,
         };
-        match bytes.strip_prefix(record::HEADER) {
-            Some(rest) => records
-                .extend(record::decode(rest).filter(|record| record.package.starts_with(source))),
-            None if record::HEADER.starts_with(&bytes) => {}
+        match record::decode(&bytes) {
+            Some(all) => records.extend(all.filter(|record| record.package.starts_with(source))),
             None => log::warn!(
-                "{}: passed over, for it is damaged or from a later xpakfs",
+                "{}: passed over, because it is damaged or from a later xpakfs",
                 path.display()
             ),
         }
     }
-    let retractions = records.extract_if(.., |record| record.changes.is_empty());
+    let retractions = records.extract_if(.., |record| record.is_retraction());
     let retracted: HashSet<_> = retractions.map(|record| record.time).collect();
     records.retain(|record| !retracted.contains(&record.time));
     records.sort_by_key(|record| Reverse(record.time));

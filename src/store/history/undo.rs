@@ -7,7 +7,9 @@ use super::record::Record;
 use crate::format::Draft;
 
 /// Groups saves by package, keeping their order.
-pub fn by_package(records: &[Record]) -> BTreeMap<&Path, Vec<&Record>> {
+pub fn by_package<'a>(
+    records: impl IntoIterator<Item = &'a Record>,
+) -> BTreeMap<&'a Path, Vec<&'a Record>> {
     let mut packages: BTreeMap<_, Vec<_>> = BTreeMap::new();
     for record in records {
         packages.entry(&*record.package).or_default().push(record);

@@ -8,7 +8,6 @@ mod rewrite;
 mod trust;
 mod writable;
 
-use std::cell::Cell;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -25,7 +24,7 @@ use super::disk::dir::Dir;
 use super::disk::file::{Stamp, changed_meanwhile, retry_if_stale};
 use super::disk::lock::Lock;
 use super::disk::staged::Staged;
-use super::history::History;
+use super::history::{History, Origin};
 use super::index::{Agreement, Indexes, Stanza};
 use super::reader::{Opened, Reader};
 use crate::error::{At, Errno, Error, Result};
@@ -70,6 +69,10 @@ impl Saver {
         }
     }
 
+    pub fn history(&self) -> Option<&History> {
+        self.history.as_ref()
+    }
+
     /// Why the package cannot be saved by anyone, if it cannot.
     pub fn protection(&self, package: &Package) -> Option<Protection> {
         self.rewriter.protection(package)
@@ -112,6 +115,7 @@ impl Saver {
     pub fn save<G>(
         &self,
         path: &Path,
+        origin: &Origin,
         mut edit: impl FnMut(&mut Draft) -> Result<()>,
         pause: impl Fn() -> G,
     ) -> Result<(Saved, G)> {
@@ -121,6 +125,10 @@ impl Saver {
             return Err(Error::new(Errno::NOTCONN, cause)).at(path);
         }
         let started = Instant::now();
+        let attempt = self
+            .history
+            .as_ref()
+            .map(|history| history.begin(path, origin));
         let (dir, name) = Dir::holding(path)?;
         let mut lock = None;
         retry_if_stale(|| {
@@ -134,8 +142,15 @@ impl Saver {
                 after: before,
                 changes: draft.changes(),
             };
+            let before_swap = || {
+                attempt
+                    .iter()
+                    .for_each(|attempt| attempt.record(&saved.changes));
+                pause()
+            };
             if saved.changes.is_empty() {
-                return Ok((saved, pause()));
+                let paused = before_swap();
+                return Ok((saved, paused));
             }
 
             self.check_writable(&opened, None)?;
@@ -143,16 +158,9 @@ impl Saver {
                 Some(lock) => lock,
                 None => lock.insert(Lock::acquire(&dir, name)?),
             };
-            let recorded = Cell::new(None);
-            let before_swap = || {
-                let record = |history: &History| history.record(path, &saved.changes);
-                recorded.set(self.history.as_ref().map(record));
-                pause()
-            };
             let replaced = self.replace(lock, name, opened, &draft, started, before_swap);
-            if let (Err(_), Some(history), Some(time)) = (&replaced, &self.history, recorded.get())
-            {
-                history.retract(path, time);
+            if let (Err(_), Some(attempt)) = (&replaced, &attempt) {
+                attempt.retract();
             }
             let (after, paused) = replaced.map_err(|error| blame(error, &dir, name, &before))?;
             saved.after = after;

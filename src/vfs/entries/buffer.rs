@@ -7,6 +7,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::error::{Errno, Error, Result};
+use crate::store::history::Author;
 
 const MAX_UNSAVED: usize = 512 << 20;
 /// Charged for each file in memory, so that empty ones are bounded too.
@@ -24,6 +25,8 @@ pub struct Buffer {
     /// From this length on, it is time to ask again whether the disk has room.
     pub next_room_check: usize,
     pub unsaved: Option<Unsaved>,
+    /// Who made the unsaved change. Whoever closes the file may be another, or unknown.
+    pub author: Author,
     pub charge: Charge,
 }
 
@@ -50,6 +53,7 @@ impl Buffer {
             room: 0,
             next_room_check: 0,
             unsaved: None,
+            author: Author::default(),
             charge,
         })
     }

@@ -14,6 +14,7 @@ use crate::error::{Errno, Error, Result};
 use crate::format::Package;
 use crate::format::limits::{MAX_METADATA, no_room_for_metadata};
 use crate::store::disk::access::Caller;
+use crate::store::history::{Author, Job};
 
 /// A longer value that is read for an open file goes when the file is closed.
 const WORTH_CACHING: usize = 64 << 10;
@@ -47,7 +48,8 @@ pub fn open(
         drop(state);
         name.map_or(Ok(()), |name| check_room_to_empty(folder, &name))?;
     }
-    let state = &mut *folder.state.lock();
+    let mut guard = folder.state.lock();
+    let state = &mut *guard;
     as_reader(caller, folder, state, |state| {
         revalidate(folder, state);
         Ok(())
@@ -75,7 +77,28 @@ pub fn open(
     if is_first && intent == Intent::Read && (1..=SHORT).contains(&node.len) {
         prime(&bytes);
     }
-    attach(folder, node, bytes, intent, package.as_deref())
+    attach(folder, node, bytes, intent, package.as_deref())?;
+    drop(guard);
+    if intent != Intent::Read {
+        note_author(caller, folder, slot);
+    }
+    Ok(())
+}
+
+/// Notes who opens an entry for writing, and then who first writes to it: after a redirection
+/// that is the program, and not its shell.
+pub(super) fn note_author(caller: &Caller, folder: &Folder, slot: u32) {
+    let is_first = |node: &mut Node| node.is_entry() && !node.unsaved().is_some_and(|it| it.is_due);
+    if !folder.state.lock().nodes.get(slot).is_ok_and(is_first) {
+        return;
+    }
+    let author = Author::of(caller);
+    if let Ok(Node { buffer: Some(buffer), .. }) = folder.state.lock().nodes.get(slot)
+        // Stores through a mapping are written by the kernel.
+        && (author.job != Job::Unknown || buffer.author.uid.is_none())
+    {
+        buffer.author = author;
+    }
 }
 
 /// Adds a handle to a node. A writer brings the package, which sets the limit on its length.
@@ -126,7 +149,15 @@ pub fn read(folder: &Folder, slot: u32) -> Result<Bytes> {
     cached_value(folder, &mut folder.state.lock(), slot)
 }
 
-pub fn write(folder: &Folder, slot: u32, offset: u64, bytes: &[u8], is_append: bool) -> Result<()> {
+pub fn write(
+    caller: &Caller,
+    folder: &Folder,
+    slot: u32,
+    offset: u64,
+    bytes: &[u8],
+    is_append: bool,
+) -> Result<()> {
+    note_author(caller, folder, slot);
     let end = offset.saturating_add(bytes.len() as u64);
     let fill = |value: &mut [u8]| value[offset as usize..end as usize].copy_from_slice(bytes);
     modify(
@@ -139,14 +170,15 @@ pub fn write(folder: &Folder, slot: u32, offset: u64, bytes: &[u8], is_append: b
 }
 
 /// Truncates or extends a file that is open for writing.
-pub fn resize(folder: &Folder, slot: u32, len: u64) -> Result<()> {
+pub fn resize(caller: &Caller, folder: &Folder, slot: u32, len: u64) -> Result<()> {
+    note_author(caller, folder, slot);
     modify(folder, slot, |_| len, None, |_| {})
 }
 
 /// `truncate(2)`, which has no `close` to wait for.
 pub fn truncate(caller: &Caller, folder: &Folder, slot: u32, len: u64) -> Result<()> {
     open(caller, folder, slot, Intent::Write, |_| ())?;
-    let saved = resize(folder, slot, len).and_then(|()| fsync(folder, slot));
+    let saved = resize(caller, folder, slot, len).and_then(|()| fsync(folder, slot));
     saved.and(release(folder, slot, true))
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::attributes::attributes_of;
 use super::buffer::{Buffer, Bytes};
-use super::content::{Intent, attach};
+use super::content::{Intent, attach, note_author};
 use super::folder::Folder;
 use super::lookup::{find, new_node, value};
 use super::node::Role;
@@ -18,6 +18,7 @@ use crate::error::{Errno, Error, Result};
 use crate::format::environment::{STORED, VIEW};
 use crate::format::{Draft, Package};
 use crate::store::disk::access::{Access, Caller};
+use crate::store::history::Author;
 use crate::vfs::inode::Attributes;
 
 /// Makes a file, open for writing. An entry reaches the package when it is closed.
@@ -32,7 +33,8 @@ pub fn create(
     if role == Role::Entry {
         check_room_to_empty(folder, name)?;
     }
-    let state = &mut *folder.state.lock();
+    let mut guard = folder.state.lock();
+    let state = &mut *guard;
     // ESTALE has the kernel open the file that has taken the name.
     let if_taken = if creation.is_exclusive {
         Errno::EXIST
@@ -50,7 +52,9 @@ pub fn create(
     };
     let node = state.nodes.get(slot)?;
     let attached = attach(folder, node, Bytes::default(), intent, Some(&package));
-    finish_creation(folder, state, slot, attached)
+    let made = finish_creation(folder, state, slot, attached);
+    drop(guard);
+    made.inspect(|_| note_author(caller, folder, slot))
 }
 
 pub fn symlink(caller: &Caller, folder: &Folder, name: &[u8], target: &[u8]) -> Result<Attributes> {
@@ -105,13 +109,19 @@ pub fn rename(
     };
     drop(state);
     if is_to_entry {
-        rename_to_entry(folder, source, from, to)
+        rename_to_entry(caller, folder, source, from, to)
     } else {
         rename_to_scratch(caller, folder, source, to)
     }
 }
 
-fn rename_to_entry(folder: &Folder, source: u32, from: &[u8], to: &[u8]) -> Result<()> {
+fn rename_to_entry(
+    caller: &Caller,
+    folder: &Folder,
+    source: u32,
+    from: &[u8],
+    to: &[u8],
+) -> Result<()> {
     let mut state = folder.state.lock();
     let behind = state.entry_behind(source).filter(|entry| **entry != *to);
     let node = state.nodes.get(source)?;
@@ -131,7 +141,7 @@ fn rename_to_entry(folder: &Folder, source: u32, from: &[u8], to: &[u8]) -> Resu
         }
         (_, None) => draft.rename(&key, to),
     };
-    save(folder, edit, |state, was_packed| {
+    save(folder, Author::of(caller), edit, |state, was_packed| {
         if let Some(snapshot) = &snapshot {
             mark_saved(folder, state, snapshot);
         }
@@ -215,7 +225,7 @@ fn remove_entry(
         draft.remove(entry);
         Ok(())
     };
-    save(folder, edit, |state, _| {
+    save(folder, Author::of(caller), edit, |state, _| {
         state.unpacking.note_saved(entry);
         update(state);
     })

@@ -11,6 +11,7 @@ use super::state::State;
 use crate::error::Result;
 use crate::format::environment::{STORED, VIEW};
 use crate::format::{Change, Draft};
+use crate::store::history::{Author, Origin};
 use crate::vfs::stale::Stale;
 
 /// A file's bytes at one moment, on their way into the package. Writers may go on meanwhile.
@@ -155,20 +156,22 @@ fn save_if(folder: &Folder, slot: u32, is_time: impl Fn(&Node, Unsaved) -> bool)
         let node = state.nodes.get(slot)?;
         node.ensure_not_failed()?;
         let is_time = node.unsaved().is_some_and(|unsaved| is_time(node, unsaved));
-        Ok(Snapshot::of(node)
+        let found = Snapshot::of(node)
             .filter(|_| is_time)
-            .map(|snapshot| (node.name.clone(), snapshot)))
+            .zip(node.buffer.as_ref());
+        Ok(found.map(|(snapshot, buffer)| (node.name.clone(), buffer.author.clone(), snapshot)))
     };
     // With nothing to save there is no reason to wait for anyone else's save.
     if snapshot()?.is_none() {
         return Ok(());
     }
     let _saving = folder.saving.lock();
-    let Some((name, snapshot)) = snapshot()? else {
+    let Some((name, author, snapshot)) = snapshot()? else {
         return Ok(());
     };
     let saved = save(
         folder,
+        author,
         |draft| snapshot.apply(draft, &name),
         |state, was_packed| {
             mark_saved(folder, state, &snapshot);
@@ -187,6 +190,7 @@ fn save_if(folder: &Folder, slot: u32, is_time: impl Fn(&Node, Unsaved) -> bool)
 /// The caller holds `folder.saving`.
 pub(super) fn save(
     folder: &Folder,
+    author: Author,
     mut edit: impl FnMut(&mut Draft) -> Result<()>,
     update: impl FnOnce(&mut State, bool),
 ) -> Result<()> {
@@ -195,10 +199,12 @@ pub(super) fn save(
         edit(draft)?;
         draft.pack_environment().map(|did| was_packed = did)
     };
-    let (saved, mut state) = folder
-        .store()
-        .saver
-        .save(folder.path(), edit, || folder.state.lock())?;
+    let origin = Origin {
+        author,
+        ..Origin::default()
+    };
+    let saver = &folder.store().saver;
+    let (saved, mut state) = saver.save(folder.path(), &origin, edit, || folder.state.lock())?;
     if state.stamp == saved.before {
         state.stamp = saved.after;
     } else {

@@ -5,7 +5,8 @@ mod directories;
 mod packages;
 
 use std::collections::HashMap;
-use std::path::PathBuf;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -79,6 +80,16 @@ impl Tree {
         } else {
             Ok(self.folder(ino)?.path().to_owned())
         }
+    }
+
+    /// Follows a path from a directory, as far as a folder.
+    pub fn descend(&self, mut ino: Ino, path: &Path) -> Result<Ino> {
+        let mut names = path.iter();
+        while let Some(name) = names.next().filter(|_| ino.is_above_folders()) {
+            let child = self.with_directory(ino, |dir| dir.child(name.as_bytes()))?;
+            ino = child.ok_or(Errno::NOENT)?;
+        }
+        Ok(ino)
     }
 
     /// What a listing shows as `..`.

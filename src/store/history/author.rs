@@ -1,0 +1,62 @@
+//! Who made a save.
+
+use std::hash::{BuildHasher, RandomState};
+
+use rustix::process::geteuid;
+
+use crate::store::disk::access::Caller;
+use crate::store::disk::process;
+
+/// Enough to tell commands apart. Each record holds a copy.
+const MAX_COMMAND_LINE: usize = 256;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Author {
+    pub uid: Option<u32>,
+    pub job: Job,
+    /// The program and its first arguments, each ended by NUL unless it was cut short.
+    pub command_line: Vec<u8>,
+}
+
+/// What the saves of one command have in common.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub enum Job {
+    #[default]
+    Unknown,
+    /// A process group: one job of a shell, or a whole script.
+    Group(u32),
+    /// One run of a command of ours.
+    Run(u64),
+    /// One run of `undo` with no count, which the next such run passes over.
+    StepBack(u64),
+}
+
+impl Author {
+    /// The process behind a request that has yet to be answered.
+    pub fn of(caller: &Caller) -> Self {
+        // The kernel says 0 for its own requests, and for a process in another namespace.
+        let pid = caller.pid.filter(|&pid| pid != 0);
+        Self::new(
+            caller.uid,
+            pid.and_then(process::group)
+                .map_or(Job::Unknown, Job::Group),
+            pid,
+        )
+    }
+
+    /// This process, as the kind of job that `job` makes of a new id.
+    pub fn of_this_run(job: fn(u64) -> Job) -> Self {
+        let job = job(RandomState::new().hash_one(()));
+        Self::new(geteuid().as_raw(), job, Some(std::process::id()))
+    }
+
+    fn new(uid: u32, job: Job, pid: Option<u32>) -> Self {
+        let mut command_line = pid.map(process::command_line).unwrap_or_default();
+        command_line.truncate(MAX_COMMAND_LINE);
+        Self {
+            uid: Some(uid),
+            job,
+            command_line,
+        }
+    }
+}

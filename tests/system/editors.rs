@@ -57,6 +57,12 @@ tools! {
         (setq backup-inhibited nil) (search-forward \"O2\") (replace-match \"O3\") (do-auto-save) (save-buffer))'", leaving "CFLAGS~";
     nano: "(until grep -qs pipe ~/screen; do sleep 0.05; done; printf '\\006\\006\\0043\\023\\030') |
         TERM=xterm timeout 60 script -qfec 'nano -I CFLAGS' ~/screen";
+    mktemp: "t=$(mktemp CFLAGS.XXXXXX); cat $new >$t; mv $t CFLAGS";
+    mktemp_with_its_own_name: "t=$(mktemp -p .); cat $new >$t; mv $t CFLAGS";
+    pythons_tempfile: "python3 -c 'import os, tempfile
+file, name = tempfile.mkstemp(dir=\".\")
+os.write(file, b\"-O3 -pipe\\n\"); os.close(file); os.replace(name, \"CFLAGS\")'";
+    the_steps_of_helix: "mv CFLAGS CFLAGSa1B2c3.bck; cat $new >CFLAGS; rm CFLAGSa1B2c3.bck";
     ed: "printf 's/O2/O3/\\nwq\\n' | ed -s CFLAGS";
     rsync: "rsync -I $new CFLAGS";
     gio: "gio save CFLAGS <$new";

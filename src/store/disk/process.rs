@@ -17,6 +17,12 @@ pub fn command_line(pid: u32) -> Vec<u8> {
     line
 }
 
+pub fn is_program(pid: u32, name: &str) -> bool {
+    let line = command_line(pid);
+    let program = line.split(|&byte| byte == 0).next().unwrap_or_default();
+    program.rsplit(|&byte| byte == b'/').next() == Some(name.as_bytes())
+}
+
 /// This does not read `/proc/PID/stat`, which would wait for an `exec` that is waiting for us to
 /// close its files.
 pub fn group(pid: u32) -> Option<u32> {

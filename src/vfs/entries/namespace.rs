@@ -18,6 +18,7 @@ use crate::error::{Errno, Error, Result};
 use crate::format::environment::{STORED, VIEW};
 use crate::format::{Draft, Package};
 use crate::store::disk::access::{Access, Caller};
+use crate::store::disk::process;
 use crate::store::history::Author;
 use crate::vfs::inode::Attributes;
 
@@ -29,7 +30,12 @@ pub fn create(
     creation: Creation,
 ) -> Result<Attributes> {
     let package = check_writable(caller, folder)?;
-    let role = role_of_new(&folder.state.lock(), &package, name, creation);
+    let mut role = role_of_new(&folder.state.lock(), &package, name, creation);
+    // What mktemp(1) makes is temporary, even where chance has made a word of its name.
+    let is_mktemp = |pid| process::is_program(pid, "mktemp");
+    if role == Role::Entry && creation.is_like_mkstemp && caller.pid.is_some_and(is_mktemp) {
+        role = Role::Scratch;
+    }
     if role == Role::Entry {
         check_room_to_empty(folder, name)?;
     }

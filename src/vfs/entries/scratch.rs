@@ -6,6 +6,8 @@ const VIM_PROBE: &[u8] = b"4913";
 /// The name, with or without `.bz2`, under which vim has a file compressed.
 const VIM_PACKING: &[u8] = b"X~=@l9q5";
 
+const RANDOM_LEN: usize = 6;
+
 /// How a file is being made.
 #[derive(Clone, Copy, Default)]
 pub struct Creation {
@@ -22,9 +24,19 @@ pub fn is_scratch(name: &[u8], creation: Creation, is_entry: impl Fn(&[u8]) -> b
     {
         return true;
     }
-    // The rest end in six random characters. A word can look like that (`sediments`,
-    // `DEPENDENCIES`), so the way in which the file is made has to agree.
-    let Some((stem, random)) = name.split_last_chunk::<6>() else {
+    if let Some(rest) = name.strip_suffix(b".bck") {
+        // Helix renames the entry to this.
+        let split = rest.split_last_chunk::<RANDOM_LEN>();
+        return split.is_some_and(|(stem, tail)| is_entry(stem) && is_random(tail));
+    }
+    is_of_known_tool(name, creation, &is_entry)
+        || (creation.is_like_mkstemp && says_temporary(name, &is_entry))
+}
+
+/// These names end in six random characters. A word can look like that (`sediments`,
+/// `DEPENDENCIES`), so the way in which the file is made has to agree.
+fn is_of_known_tool(name: &[u8], creation: Creation, is_entry: impl Fn(&[u8]) -> bool) -> bool {
+    let Some((stem, random)) = name.split_last_chunk::<RANDOM_LEN>() else {
         return false;
     };
     let is_beside_entry = |infix: &[u8]| stem.strip_suffix(infix).is_some_and(&is_entry);
@@ -36,6 +48,41 @@ pub fn is_scratch(name: &[u8], creation: Creation, is_entry: impl Fn(&[u8]) -> b
             _ if is_beside_entry(b".o") => creation.is_exclusive, // patch
             _ => creation.is_like_mkstemp && is_beside_entry(b""), // busybox sed
         }
+}
+
+/// Whether random characters follow an entry's name, `tmp` or `temp`, with or without a separator
+/// before them and an extension after them.
+fn says_temporary(name: &[u8], is_entry: impl Fn(&[u8]) -> bool) -> bool {
+    (1..name.len()).any(|at| {
+        let (stem, rest) = name.split_at(at);
+        let ([b'.' | b'-' | b'_', rest @ ..] | rest) = rest;
+        let tail = rest.split(|&byte| byte == b'.').next().unwrap_or_default();
+        match stem.rsplit(|byte| !byte.is_ascii_alphanumeric()).next() {
+            // Python's are lower case, so they can look like a word.
+            Some(b"tmp") => tail.len() >= RANDOM_LEN,
+            Some(b"temp") => is_random(tail),
+            _ => is_entry(stem) && is_random(tail),
+        }
+    })
+}
+
+/// Whether no person would have written this: it is neither words, perhaps numbered, nor a date.
+/// In doubt it is not, since an entry that is taken for a scratch file is lost.
+fn is_random(tail: &[u8]) -> bool {
+    let is_word = |word: &[u8]| {
+        let digits = word.iter().rev().take_while(|byte| byte.is_ascii_digit());
+        let (letters, digits) = word.split_at(word.len() - digits.count());
+        let is_vowel = |letter: &u8| b"aeiouy".contains(&letter.to_ascii_lowercase());
+        let is_one_case = letters.iter().all(u8::is_ascii_uppercase)
+            || letters.iter().skip(1).all(u8::is_ascii_lowercase);
+        letters.iter().all(u8::is_ascii_alphabetic)
+            && is_one_case
+            && letters
+                .split(is_vowel)
+                .all(|consonants| consonants.len() <= 4)
+            && digits.len() <= 8
+    };
+    tail.len() >= RANDOM_LEN && !tail.split(|byte| b"-_".contains(byte)).all(is_word)
 }
 
 #[cfg(test)]
@@ -66,6 +113,7 @@ mod tests {
             "4913",
             "sedA1b2C3",
             "XXabcdef",
+            "DEPENDa1B2c3.bck",
         ] {
             assert!(is(name, Creation::default()), "{name}");
         }
@@ -74,6 +122,16 @@ mod tests {
             "DEPENDa1B2c3",
             "DEPEND.gawk.a1B2c3",
             "DEPEND.oa1B2c3",
+            "DEPEND.a1B2c3",
+            "DEPEND-aBcDeF",
+            "DEPEND_k3x_9q0z",
+            "DEPEND1234567890",
+            "DEPEND20260101-42-x7k2p",
+            "tmp.a1B2c3D4e5",
+            "tmpabcdefgh",
+            "tmpk3x_9q0z.txt",
+            "new.tmp123456",
+            "temp-a1B2c3",
         ] {
             assert!(is(name, MKSTEMP), "{name}");
         }
@@ -81,7 +139,14 @@ mod tests {
 
     #[test]
     fn any_other_name_is_an_entry() {
-        for name in ["sediments", "DEPENDENCIES", "DEPEND.options"] {
+        for name in [
+            "sediments",
+            "DEPENDENCIES",
+            "DEPEND.options",
+            "DEPEND.a1B2c3",
+            "DEPEND.bck",
+            "DEPENDENCIES.bck",
+        ] {
             assert!(!is(name, Creation::default()), "{name}");
         }
         for name in [
@@ -90,6 +155,13 @@ mod tests {
             "license.json",
             "DEPEND_SAVED",
             "49130",
+            "DEPEND.backup",
+            "DEPEND_BACKUP2",
+            "DEPEND.20260101",
+            "DEPEND-before-move",
+            "template",
+            "temperature",
+            "tmpfiles.conf",
         ] {
             assert!(!is(name, MKSTEMP), "{name}");
         }

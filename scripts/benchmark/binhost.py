@@ -1,5 +1,7 @@
 """Generates multi-instance PKGDIRs that are shaped like public binhosts."""
 
+import bz2
+import functools
 import gzip
 import hashlib
 import os
@@ -22,6 +24,18 @@ IN_STANZA = (
     "BDEPEND BUILD_ID BUILD_TIME DEFINED_PHASES DEPEND EAPI IUSE KEYWORDS LICENSE "
     "PROVIDES RDEPEND REQUIRES USE"
 )
+
+
+@functools.cache
+def environment(seed: int) -> bytes:
+    """Like a real one, about 100 KB of shell that compresses to 20 KB."""
+    rng = random.Random(seed)
+    words = [rng.randbytes(rng.randrange(2, 6)).hex() for _ in range(600)]
+    lines = (
+        f'declare -- V_{rng.choice(words)}="{" ".join(rng.choices(words, k=4))}"\n'
+        for _ in range(2050)
+    )
+    return bz2.compress("".join(lines).encode())
 
 
 def entries(number: int) -> Entries:
@@ -65,7 +79,7 @@ def entries(number: int) -> Entries:
         "repository": "gentoo",
     }
     values = {name: f"{value}\n".encode() for name, value in text.items()}
-    return values | {"environment.bz2": rng.randbytes(20_000)}
+    return values | {"environment.bz2": environment(number % 50)}
 
 
 def xpak(values: Entries, payload: bytes) -> bytes:

@@ -6,6 +6,7 @@
 mod draft;
 mod encoding;
 pub mod environment;
+mod flaw;
 mod gpkg;
 pub mod index;
 pub mod limits;
@@ -21,8 +22,9 @@ mod xpak;
 pub use self::draft::{Change, Draft};
 pub use self::encoding::filter::{pipe_through, run_filter};
 pub use self::encoding::{Fields, Input, big_endian};
+pub use self::flaw::Flaw;
 pub use self::name::is_file_name;
-pub use self::package::{Package, Piece, Protection};
+pub use self::package::{Kind, Package, Piece, Protection};
 use crate::error::{Error, Result};
 
 /// Each parser gets the file and its first bytes, and answers `None` to another format's file.

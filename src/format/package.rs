@@ -5,12 +5,16 @@ use std::ops::Range;
 use super::draft::Draft;
 use super::encoding::Input;
 use super::environment;
+use super::flaw::Flaw;
 use super::limits::{MAX_METADATA, check_entry_count};
+use super::name::is_file_name;
 use super::signature::{Signed, Signer, Verifier};
 use crate::error::{Errno, Error, Result, ensure};
 
 /// What differs between the formats once the entries have been found.
 pub(super) trait Format: Send + Sync {
+    fn kind(&self) -> Kind;
+
     fn value(&self, input: &dyn Input, _position: usize, entry: &Entry) -> Result<Vec<u8>> {
         input.bytes(entry.range.clone())
     }
@@ -31,6 +35,10 @@ pub(super) trait Format: Send + Sync {
         None
     }
 
+    fn flaws(&self) -> Vec<Flaw> {
+        Vec::new()
+    }
+
     fn has_own_digests(&self) -> bool {
         false
     }
@@ -48,6 +56,13 @@ pub(super) trait Format: Send + Sync {
     fn weight(&self) -> usize {
         0
     }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Xpak,
+    Gpkg,
+    Rpm,
 }
 
 /// Why a package cannot simply be rewritten.
@@ -197,6 +212,20 @@ impl Package {
             }
         }
         Ok(self.entries.len() == draft.records().len())
+    }
+
+    pub fn kind(&self) -> Kind {
+        self.format.kind()
+    }
+
+    /// What Portage would refuse in the way that the file is put together.
+    pub fn flaws(&self) -> Vec<Flaw> {
+        // Portage unpacks the entries as files, and makes directories for them.
+        let is_path = |name: &[u8]| name.split(|&byte| byte == b'/').all(is_file_name);
+        let unusable = self.names().find(|name| !is_path(name));
+        let mut flaws = self.format.flaws();
+        flaws.extend(unusable.map(|name| Flaw::UnusableName(name.into())));
+        flaws
     }
 
     pub fn protection(&self) -> Option<Protection> {

@@ -263,16 +263,18 @@ proptest! {
     fn an_edit_changes_its_entry_and_nothing_else(
         entries in entries(), more in entries(), (suffix, compression) in in_process_compression(),
     ) {
-        let mut expected = entries.clone();
-        for (name, value) in &more {
-            match expected.iter_mut().rfind(|(known, _)| known == name) {
-                Some((_, old)) => old.clone_from(value),
-                None => expected.push((name.clone(), value.clone())),
-            }
-        }
         let packed = compression.compress(&inner_tar_of(&entries))?;
-        for file in [xpak_of(&entries), gpkg_of(suffix, &packed)] {
-            prop_assert_eq!(&read(&file)?, &entries);
+        let mut unhidden = entries.clone();
+        let mut later = entries.iter();
+        unhidden.retain(|(name, _)| later.next().is_some() && later.clone().all(|(other, _)| other != name));
+        for (file, mut expected) in [(xpak_of(&entries), entries), (gpkg_of(suffix, &packed), unhidden)] {
+            prop_assert_eq!(&read(&file)?, &expected);
+            for (name, value) in &more {
+                match expected.iter_mut().rfind(|(known, _)| known == name) {
+                    Some((_, old)) => old.clone_from(value),
+                    None => expected.push((name.clone(), value.clone())),
+                }
+            }
             let mut draft = parse(&file)?.draft(&file)?;
             more.iter().try_for_each(|(name, value)| draft.write(name, value))?;
             let new = rewritten(&file, &draft)?;

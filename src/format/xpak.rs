@@ -12,8 +12,9 @@ use std::ops::Range;
 
 use super::draft::Draft;
 use super::encoding::{Fields, Input, big_endian};
+use super::flaw::Flaw;
 use super::limits::{MAX_METADATA, check_metadata_len, ensure_readable};
-use super::package::{Entry, Format, Package, Piece, ensure_disjoint};
+use super::package::{Entry, Format, Kind, Package, Piece, ensure_disjoint};
 use super::signature::Signer;
 use crate::error::{Result, ensure};
 
@@ -133,6 +134,18 @@ fn before_entropy_database(input: &dyn Input) -> Result<Option<Xpak>> {
 }
 
 impl Format for Xpak {
+    fn kind(&self) -> Kind {
+        Kind::Xpak
+    }
+
+    fn flaws(&self) -> Vec<Flaw> {
+        match &self.suffix {
+            _ if self.blob.start == 0 => vec![Flaw::NoPayload],
+            Some(suffix) if !suffix.is_empty() => vec![Flaw::Trailer(suffix.start)],
+            _ => Vec::new(),
+        }
+    }
+
     fn rewrite(&self, draft: &Draft, _: Option<&dyn Signer>, min_len: u64) -> Result<Vec<Piece>> {
         let after_blob = self
             .suffix

@@ -255,7 +255,9 @@ fn unusable_and_repeated_names_survive_a_save() {
         assert_eq!(text(mount.join("foo-1.0/USE")), "last");
         assert_has(&mount.log(), "a/b: not shown");
         save(mount.join("foo-1.0/.hidden"), "4").unwrap();
-        assert_eq!(host.entries(&path), with(odd.clone(), ".hidden", "4"));
+        // Portage refuses a gpkg that has an entry twice, so there the hidden one goes.
+        let kept = odd[usize::from(format == Format::Gpkg)..].to_vec();
+        assert_eq!(host.entries(&path), with(kept, ".hidden", "4"));
         fs::remove_file(mount.join("foo-1.0/USE")).unwrap();
         assert_eq!(get(&host.entries(&path), "USE"), None);
     }

@@ -113,7 +113,7 @@ fn a_save_keeps_the_top_folder_the_order_and_unknown_members() {
         assert_eq!(new[0].1, manifest.as_bytes());
         assert_eq!(
             filter("tar", "-t", &new[3].1).len(),
-            "metadata/ metadata/link stray metadata/USE ".len()
+            "metadata/link stray metadata/USE ".len()
         );
     }
 }

@@ -8,6 +8,8 @@ use crate::error::{Error, Result, ensure};
 
 const SIGNED_START: &str = "-----BEGIN PGP SIGNED MESSAGE-----";
 const SIGNATURE_START: &str = "-----BEGIN PGP SIGNATURE-----";
+const BLAKE2B: &str = "BLAKE2B";
+const SHA512: &str = "SHA512";
 
 pub struct Manifest {
     /// The `DATA` lines, without any signature.
@@ -82,6 +84,16 @@ impl Manifest {
         Ok(())
     }
 
+    /// One digest is enough for us, but Portage needs both.
+    pub fn member_lacking_a_digest(&self) -> Option<&str> {
+        let has_both = |line| {
+            [BLAKE2B, SHA512]
+                .iter()
+                .all(|name| words(line).any(|word| word == *name))
+        };
+        member_name(self.lines.iter().find(|line| !has_both(line))?)
+    }
+
     pub fn verify_stream(&self, name: &str, content: impl Read) -> Result<()> {
         self.verify_content(name, BufReader::with_capacity(256 << 10, content))
     }
@@ -124,7 +136,7 @@ fn digests(mut content: impl BufRead) -> Result<[(&'static str, String); 2]> {
         content.consume(len);
     }
     Ok([
-        ("BLAKE2B", hex::encode(blake2b.finalize())),
-        ("SHA512", hex::encode(sha512.finalize())),
+        (BLAKE2B, hex::encode(blake2b.finalize())),
+        (SHA512, hex::encode(sha512.finalize())),
     ])
 }

@@ -3,11 +3,13 @@
 //! tar if it is signed. The entries are the files `metadata/NAME` of the inner tar.
 //!
 //! A rewrite replaces the metadata, its signature and the Manifest. Every other member, inner
-//! or outer, keeps its bytes.
+//! or outer, keeps its bytes, except for two kinds that hold nothing and that Portage refuses:
+//! directories, and entries that a later one of the same name hides.
 
 mod container;
 pub(super) mod manifest;
 
+use std::collections::HashMap;
 use std::ops::Range;
 
 use self::container::{Container, MANIFEST, MARKER};
@@ -15,12 +17,14 @@ use self::manifest::Manifest;
 use super::draft::Draft;
 use super::encoding::compression::Compression;
 use super::encoding::{Input, Section, archive};
+use super::flaw::Flaw;
 use super::limits::{MAX_ENTRIES, MAX_METADATA, check_metadata_len, ensure_readable};
-use super::package::{Entry, Format, Package, Piece, Protection};
+use super::package::{Entry, Format, Kind, Package, Piece, Protection};
 use super::signature::{Signed, Signer, Standing, Verifier};
 use crate::error::{Error, Result, ensure};
 
 const METADATA: &str = "metadata.tar";
+const IMAGE: &str = "image.tar";
 const SIGNATURE: &str = ".sig";
 const ENTRY_PREFIX: &[u8] = b"metadata/";
 
@@ -36,8 +40,9 @@ struct Gpkg {
     metadata: Vec<u8>,
     /// Where each entry stands in the inner tar, headers included.
     entry_members: Vec<Range<u64>>,
-    /// The same for what is not an entry, such as the directory `metadata/`.
+    /// The same for what is not an entry, such as a link.
     other_members: Vec<Range<u64>>,
+    inner_flaws: Vec<Flaw>,
 }
 
 pub fn parse(input: &dyn Input, head: &[u8]) -> Result<Option<Package>> {
@@ -56,11 +61,7 @@ pub fn parse(input: &dyn Input, head: &[u8]) -> Result<Option<Package>> {
         "the Manifest lists a member that is missing"
     );
 
-    let found = container.listed().find_map(|(name, _)| {
-        let compression = Compression::from_suffix(name.strip_prefix(METADATA)?.as_bytes())?;
-        Some((name.clone(), compression))
-    });
-    let (metadata_name, compression) = found
+    let (metadata_name, compression) = find_inner(&container, METADATA)
         .ok_or_else(|| Error::damaged("the gpkg has no metadata.tar with a known compression"))?;
     let metadata = {
         // Compression adds a little to what it cannot shrink.
@@ -76,25 +77,38 @@ pub fn parse(input: &dyn Input, head: &[u8]) -> Result<Option<Package>> {
         "{metadata_name} is truncated"
     );
 
-    let (mut entries, mut entry_members, mut other_members) = (Vec::new(), Vec::new(), Vec::new());
+    let (mut files, mut other_members) = (Vec::new(), Vec::new());
+    let (mut directory, mut stray, mut duplicate) = (None, None, None);
     archive::walk(&metadata, u64::MAX, |member| {
-        let name = member.path.strip_prefix(ENTRY_PREFIX);
-        match name.filter(|_| member.kind.is_file()) {
-            Some(name) => {
-                entries.push(Entry {
-                    name: name.into(),
-                    range: member.content,
-                });
-                entry_members.push(member.whole);
+        if member.kind.is_file() && member.path.starts_with(ENTRY_PREFIX) {
+            files.push(member);
+        } else if member.kind.is_dir() {
+            directory.get_or_insert(Flaw::Directory(member.path.into()));
+        } else {
+            if !member.kind.is_pax_global_extensions() {
+                stray.get_or_insert(Flaw::Stray(member.path.into()));
             }
-            None => other_members.push(member.whole),
+            other_members.push(member.whole);
         }
         ensure!(
             other_members.len() <= MAX_ENTRIES,
             "{metadata_name} has too many members"
         );
-        ensure_readable(0, entries.len())
+        ensure_readable(0, files.len())
     })?;
+
+    let last: HashMap<_, _> = files.iter().map(|file| (&file.path, &file.whole)).collect();
+    let (mut entries, mut entry_members) = (Vec::new(), Vec::new());
+    for file in &files {
+        let name = file.path[ENTRY_PREFIX.len()..].into();
+        if *last[&file.path] == file.whole {
+            let range = file.content.clone();
+            entries.push(Entry { name, range });
+            entry_members.push(file.whole.clone());
+        } else {
+            duplicate.get_or_insert(Flaw::Duplicate(name));
+        }
+    }
     let metadata_len = metadata.size();
     let gpkg = Gpkg {
         container,
@@ -104,8 +118,20 @@ pub fn parse(input: &dyn Input, head: &[u8]) -> Result<Option<Package>> {
         metadata,
         entry_members,
         other_members,
+        inner_flaws: [directory, stray, duplicate]
+            .into_iter()
+            .flatten()
+            .collect(),
     };
     Ok(Some(Package::new(entries, metadata_len, gpkg)))
+}
+
+/// The name and compression of an inner tar.
+fn find_inner(container: &Container, stem: &str) -> Option<(String, Compression)> {
+    container.listed().find_map(|(name, _)| {
+        let compression = Compression::from_suffix(name.strip_prefix(stem)?.as_bytes())?;
+        Some((name.clone(), compression))
+    })
 }
 
 impl Gpkg {
@@ -130,6 +156,20 @@ impl Gpkg {
 }
 
 impl Format for Gpkg {
+    fn kind(&self) -> Kind {
+        Kind::Gpkg
+    }
+
+    fn flaws(&self) -> Vec<Flaw> {
+        let mut flaws = self.inner_flaws.clone();
+        if find_inner(&self.container, IMAGE).is_none() {
+            flaws.push(Flaw::NoPayload);
+        }
+        let lacking = self.manifest.member_lacking_a_digest();
+        flaws.extend(lacking.map(|name| Flaw::OneDigest(name.to_owned())));
+        flaws
+    }
+
     fn value(&self, _: &dyn Input, _: usize, entry: &Entry) -> Result<Vec<u8>> {
         self.metadata.bytes(entry.range.clone())
     }

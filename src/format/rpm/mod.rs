@@ -10,7 +10,7 @@ use std::io::Write;
 use super::draft::Draft;
 use super::encoding::{Fields, Input, big_endian};
 use super::limits::ensure_readable;
-use super::package::{Entry, Format, Package, Piece, Protection, ensure_disjoint};
+use super::package::{self, Entry, Format, Package, Piece, Protection, ensure_disjoint};
 use super::signature::Signer;
 use crate::error::{Error, Result, ensure};
 
@@ -144,6 +144,10 @@ fn parse_header(
 }
 
 impl Format for Rpm {
+    fn kind(&self) -> package::Kind {
+        package::Kind::Rpm
+    }
+
     fn value(&self, input: &dyn Input, position: usize, entry: &Entry) -> Result<Vec<u8>> {
         let mut stored = input.bytes(entry.range.clone())?;
         match self.0[position] {

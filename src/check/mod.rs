@@ -176,7 +176,11 @@ impl Checker<'_> {
             return Ok(());
         }
         opened.consistent(opened.package.verify_digests(&opened.file))?;
-        for fault in metadata::faults(&draft, path.file_name().unwrap_or_default().as_bytes()) {
+        for fault in metadata::faults(
+            &draft,
+            path.file_name().unwrap_or_default().as_bytes(),
+            None,
+        ) {
             self.report(path, fault, EDIT);
         }
         let mut indexes = index::nearby(path)
@@ -244,7 +248,7 @@ fn is_excused(key: &str, value: &str, stanza: &Block, draft: &Draft) -> bool {
             own.join(" ").as_bytes() == stanza.get(key).unwrap_or_default()
         }
         // It rewrites the groups of a dependency string as it evaluates them.
-        _ => metadata::DEPENDENCY_STRINGS.contains(&key) && value.contains("( "),
+        _ => value.contains("( "),
     }
 }
 

@@ -63,10 +63,20 @@ impl Draft {
     pub fn text(&self, name: &str) -> String {
         let text = String::from_utf8_lossy(self.get(name.as_bytes()).unwrap_or_default());
         let words = text.split(|c: char| c.is_whitespace() || ('\x1c'..='\x1f').contains(&c));
-        words
-            .filter(|word| !word.is_empty())
-            .collect::<Vec<_>>()
-            .join(" ")
+        let mut collapsed = String::with_capacity(text.len());
+        for word in words.filter(|word| !word.is_empty()) {
+            collapsed.extend([word, " "]);
+        }
+        collapsed.pop();
+        collapsed
+    }
+
+    /// The value that a real entry had before any edit.
+    pub fn original(&self, name: &[u8]) -> Option<&[u8]> {
+        match self.originals.get(name) {
+            Some(original) => original.as_ref().map(|(_, value)| &**value),
+            None => self.get(name),
+        }
     }
 
     /// Sets an entry or the view. A new entry goes last.

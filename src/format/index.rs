@@ -74,12 +74,24 @@ impl Block {
         &self.0
     }
 
-    /// Whether every line is UTF-8 and has a key.
+    /// Whether every line is UTF-8 and has a key, a colon and a space. Portage passes over the
+    /// character after the colon, whatever it is.
     pub fn is_well_formed(&self) -> bool {
-        str::from_utf8(&self.0).is_ok()
-            && self
-                .lines()
-                .all(|line| is_blank(line) || split(line).is_some())
+        let is_field = |line: &[u8]| {
+            let after_colon = |(key, _): (&[u8], _)| line.get(key.len() + 1);
+            split(line).is_some_and(|field| after_colon(field).is_none_or(u8::is_ascii_whitespace))
+        };
+        str::from_utf8(&self.0).is_ok() && self.lines().all(|line| is_blank(line) || is_field(line))
+    }
+
+    /// Makes the block well formed and ends it, so that another can follow.
+    pub fn mend(&mut self) {
+        if !self.is_well_formed() || !self.0.ends_with(b"\n\n") {
+            let fields = self.lines().filter_map(split);
+            let lines = fields.flat_map(|(key, value)| [key, b": ", value, b"\n"]);
+            let bytes = lines.chain([&b"\n"[..]]).collect::<Vec<_>>().concat();
+            self.0 = String::from_utf8_lossy(&bytes).into_owned().into();
+        }
     }
 
     /// A field's value. If it is repeated the last counts, as it does for Portage.

@@ -69,7 +69,7 @@ pub fn has_package_extension(name: &[u8]) -> bool {
 }
 
 /// The name in a complete name and version.
-fn package_name(pf: &[u8]) -> Option<&[u8]> {
+pub fn package_name(pf: &[u8]) -> Option<&[u8]> {
     let (mut name, mut version) = split_last(pf)?;
     if version.strip_prefix(b"r").is_some_and(is_number) {
         (name, version) = split_last(name)?;

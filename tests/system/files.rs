@@ -289,7 +289,7 @@ fn what_portage_would_reject_is_stored_with_a_warning() {
         assert_eq!(host.entry(path, "RDEPEND"), "|| ( a/b\n");
         for warning in [
             "RDEPEND has unbalanced parentheses",
-            "PF is unlike the file name",
+            r#"PF has "bar-2", which does not match the file name"#,
             "SLOT is missing",
             "environment.bz2 is missing",
         ] {

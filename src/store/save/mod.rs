@@ -135,7 +135,6 @@ impl Saver {
             let opened = self.reader.open(path)?;
             let before = opened.stamp();
             let mut draft = opened.draft()?;
-            let old_faults = metadata::warnings(&draft, name.as_bytes());
             edit(&mut draft).at(path)?;
             let mut saved = Saved {
                 before,
@@ -154,6 +153,12 @@ impl Saver {
             }
 
             self.check_writable(&opened, None)?;
+            let faults = metadata::new_faults(&draft, path.as_os_str().as_bytes());
+            if self.is_strict && !faults.is_empty() {
+                let faults = faults.join("; ");
+                let cause = format!("not saved, because Portage would reject it: {faults}");
+                return Err(Error::new(Errno::INVAL, cause)).at(path);
+            }
             let lock = match &mut lock {
                 Some(lock) => lock,
                 None => lock.insert(Lock::acquire(&dir, name)?),
@@ -165,11 +170,7 @@ impl Saver {
             let (after, paused) = replaced.map_err(|error| blame(error, &dir, name, &before))?;
             saved.after = after;
 
-            log_save(
-                path,
-                &old_faults,
-                &metadata::warnings(&draft, name.as_bytes()),
-            );
+            log_save(path, &faults);
             Ok((saved, paused))
         })
     }
@@ -313,10 +314,10 @@ fn blame(error: Error, dir: &Dir, name: &OsStr, before: &Stamp) -> Error {
     error.about(format_args!("cannot save {}", dir.join(name).display()))
 }
 
-fn log_save(path: &Path, old_faults: &[String], faults: &[String]) {
+fn log_save(path: &Path, faults: &[String]) {
     let path = path.display();
     log::info!("saved {path}");
-    for fault in faults.iter().filter(|fault| !old_faults.contains(fault)) {
+    for fault in faults {
         log::warn!("{path}: saved as written, but Portage will reject it: {fault}");
     }
 }

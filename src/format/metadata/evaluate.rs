@@ -1,0 +1,162 @@
+//! A stanza's fields as Portage writes them: with the USE conditionals settled, and without the
+//! groups that then say nothing. The two must agree to the byte.
+
+use std::collections::HashSet;
+use std::fmt::{self, Display};
+
+use super::atom::Atom;
+use super::groups::{self, Kind, Node};
+use super::names;
+use super::rules::{MAX_VALUE, RULES, Rule};
+use crate::format::index::Fields;
+
+/// What Portage puts in place of an any-of group that has lost all its members.
+const UNSATISFIABLE: &str = "__const__/empty-any-of";
+
+enum Term {
+    Word(String),
+    AllOf(Terms),
+    AnyOf(Terms),
+}
+
+#[derive(Default)]
+struct Terms(Vec<Term>);
+
+/// Where a group's result goes.
+#[derive(Clone, Copy, PartialEq)]
+enum Place {
+    /// Among the alternatives of an any-of group.
+    Alternatives,
+    /// Further inside one of them.
+    InAlternative,
+    Elsewhere,
+}
+
+struct Evaluator<'a> {
+    rule: Rule,
+    /// The ones that are on.
+    flags: &'a HashSet<&'a str>,
+}
+
+/// `None` if Portage would leave the package out of the index.
+pub fn evaluated(fields: &Fields) -> Option<Fields> {
+    // DESC is not Portage's, and is never added.
+    if fields
+        .iter()
+        .any(|(key, value)| value.len() > MAX_VALUE && *key != "DESC")
+    {
+        return None;
+    }
+    let (_, flags) = fields.iter().find(|(key, _)| *key == "USE")?;
+    let flags: HashSet<_> = flags.split(' ').collect();
+    let evaluate = |(key, value): &(&'static str, String)| {
+        let value = match RULES.iter().find(|(name, _)| name == key) {
+            Some(&(_, rule @ (Rule::Atoms | Rule::Groups))) => {
+                let evaluator = Evaluator {
+                    rule,
+                    flags: &flags,
+                };
+                let nodes = groups::parse(value).ok()?;
+                evaluator.terms(&nodes, Place::Elsewhere)?.to_string()
+            }
+            Some((_, Rule::BuildId)) if !value.is_empty() => value.parse::<i64>().ok()?.to_string(),
+            Some((_, Rule::Slot)) if value.is_empty() => return None,
+            _ => value.clone(),
+        };
+        Some((*key, value))
+    };
+    fields.iter().map(evaluate).collect()
+}
+
+impl Evaluator<'_> {
+    /// `None` for what is malformed in every EAPI.
+    fn terms(&self, nodes: &[Node<'_>], place: Place) -> Option<Terms> {
+        let mut terms = Terms::default();
+        for node in nodes {
+            match node {
+                Node::Word(word) => terms.0.push(Term::Word(self.word(word)?)),
+                Node::Group(kind, members) => {
+                    let inside = place.inside(*kind, terms.0.last());
+                    let members = self.terms(members, inside)?;
+                    match *kind {
+                        Kind::AnyOf => terms.add_any_of(members, place),
+                        Kind::If { flag, .. } if !names::is_flag(flag) => return None,
+                        Kind::If { flag, is_on, .. } if self.flags.contains(flag) != is_on => {}
+                        _ => terms.add_all_of(members, place),
+                    }
+                }
+            }
+        }
+        Some(terms)
+    }
+
+    fn word(&self, word: &str) -> Option<String> {
+        if self.rule == Rule::Atoms {
+            return Some(
+                Atom::parse(word)
+                    .ok()?
+                    .evaluate(|flag| self.flags.contains(flag)),
+            );
+        }
+        Some(word.to_owned())
+    }
+}
+
+impl Place {
+    fn inside(self, kind: Kind<'_>, previous: Option<&Term>) -> Self {
+        match (self, kind, previous) {
+            (_, Kind::AnyOf, _) => Self::Alternatives,
+            // Portage loses sight of the any-of group at bare parentheses that follow a word.
+            (Self::Elsewhere, ..) | (_, Kind::AllOf, Some(Term::Word(_))) => Self::Elsewhere,
+            _ => Self::InAlternative,
+        }
+    }
+}
+
+impl Terms {
+    fn add_all_of(&mut self, members: Self, place: Place) {
+        match (place, members.0.len()) {
+            (Place::Alternatives, 2..) => self.0.push(Term::AllOf(members)),
+            _ => self.add_each(members, place),
+        }
+    }
+
+    fn add_any_of(&mut self, members: Self, place: Place) {
+        let unsatisfiable = || Term::Word(UNSATISFIABLE.to_owned());
+        match members.0.len() {
+            0 if place == Place::Alternatives => {
+                self.0.push(Term::AllOf(Self(vec![unsatisfiable()])));
+            }
+            0 => self.0.push(unsatisfiable()),
+            1 => self.add_each(members, place),
+            _ => self.add(Term::AnyOf(members), place),
+        }
+    }
+
+    fn add_each(&mut self, members: Self, place: Place) {
+        members.0.into_iter().for_each(|term| self.add(term, place));
+    }
+
+    /// A group dissolves in one of its own kind.
+    fn add(&mut self, term: Term, place: Place) {
+        match (term, place) {
+            (Term::AnyOf(members), Place::Alternatives)
+            | (Term::AllOf(members), Place::Elsewhere) => self.0.extend(members.0),
+            (term, _) => self.0.push(term),
+        }
+    }
+}
+
+impl Display for Terms {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for (at, term) in self.0.iter().enumerate() {
+            f.write_str(if at == 0 { "" } else { " " })?;
+            match term {
+                Term::Word(word) => f.write_str(word)?,
+                Term::AllOf(members) => write!(f, "( {members} )")?,
+                Term::AnyOf(members) => write!(f, "|| ( {members} )")?,
+            }
+        }
+        Ok(())
+    }
+}

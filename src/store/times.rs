@@ -59,6 +59,14 @@ pub enum Urgency {
 }
 
 impl IndexTime {
+    /// For an index that follows none.
+    pub fn first() -> Self {
+        Self {
+            timestamp: now().as_secs(),
+            is_new: true,
+        }
+    }
+
     /// Follows the index file `old`, whose header has `timestamp`.
     pub fn after(old: &Stamp, timestamp: Option<&[u8]>, urgency: Urgency) -> Self {
         let timestamp = timestamp.and_then(|digits| str::from_utf8(digits).ok()?.parse().ok());

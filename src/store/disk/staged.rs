@@ -71,6 +71,14 @@ impl<'a> Staged<'a> {
         Ok(self.file.sync_all()?)
     }
 
+    /// With no old file, takes the directory's owner if it may and its rights, and syncs.
+    pub fn finish_as_first(&self) -> Result<()> {
+        let dir = Stamp::of_open(self.dir)?;
+        self.take_owner(&dir).ok();
+        fs::fchmod(&self.file, Mode::from_raw_mode(dir.mode & 0o664))?;
+        Ok(self.file.sync_all()?)
+    }
+
     /// Replaces the target. The caller syncs the directory.
     pub fn replace(self) -> Result<()> {
         self.dir

@@ -17,7 +17,7 @@ pub enum Agreement {
 }
 
 impl Agreement {
-    pub(super) fn of(stanza: &Block, file: &Stamp, digests: &Digests) -> Self {
+    pub fn of(stanza: &Block, file: &Stamp, digests: &Digests) -> Self {
         let states = |key, value: String| stanza.get(key) == Some(value.as_bytes());
         let denies = |key, digest: &str| {
             let listed = stanza.get(key);

@@ -3,9 +3,9 @@
 use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::fs::File;
-use std::io::{self, BufReader, BufWriter, Write};
+use std::io::{self, BufRead, BufReader, BufWriter, Write};
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use rustix::fs::FileType;
 
@@ -39,6 +39,11 @@ pub fn stanza_path<'a>(dir: &Path, package: &'a Path) -> &'a [u8] {
         .as_bytes()
 }
 
+/// The file that a stanza of the index in `dir` belongs to.
+pub fn package_of(dir: &Path, stanza: &Block) -> Option<PathBuf> {
+    Some(dir.join(OsStr::from_bytes(&stanza.path()?)))
+}
+
 /// `None` if there is no such file. RPM repositories have a directory called `Packages`.
 pub fn open(path: &Path) -> Result<Option<OpenFile>> {
     match Stamp::of(path).map(|stamp| stamp.kind()) {
@@ -52,6 +57,14 @@ pub fn open(path: &Path) -> Result<Option<OpenFile>> {
         Err(error) => Err(error),
     }
     .at(path)
+}
+
+/// Whether the Portage that wrote this header keeps a `Packages.gz`.
+pub fn has_compress_index(header: &Block) -> bool {
+    let features = header.get("FEATURES").unwrap_or_default();
+    features
+        .split(|&byte| byte == b' ')
+        .any(|feature| feature == b"compress-index")
 }
 
 /// Whether the daemon, and the caller too, may replace the index files in `dir`.
@@ -91,29 +104,54 @@ impl<'a> StagedIndex<'a> {
         updates: &HashMap<&[u8], &Fields>,
         urgency: Urgency,
     ) -> Result<Self> {
-        let (dir, path) = (lock.dir(), lock.dir().join(PLAIN.as_ref()));
-        let Some(old) = open(&path)? else {
+        let Some(old) = open(&lock.dir().join(PLAIN.as_ref()))? else {
             return Ok(Self {
-                dir,
+                dir: lock.dir(),
                 files: Vec::new(),
                 is_news: true,
             });
         };
+        let content = BufReader::with_capacity(BUFFER, &old.file);
+        Self::of(lock, Some(&old), false, content, updates, urgency)
+    }
+
+    /// Stages `content`, with `updates` and new times, to follow the locked index `old`.
+    pub fn of(
+        lock: &'a Lock<'_>,
+        old: Option<&OpenFile>,
+        makes_gzipped: bool,
+        mut content: impl BufRead,
+        updates: &HashMap<&[u8], &Fields>,
+        urgency: Urgency,
+    ) -> Result<Self> {
+        let (dir, path) = (lock.dir(), lock.dir().join(PLAIN.as_ref()));
         let old_gzipped = open(&dir.join(GZIPPED.as_ref()))?;
         let plain = Staged::create(lock, OsStr::new(PLAIN))?;
-        let gzipped = old_gzipped
-            .as_ref()
-            .map(|_| Staged::create(lock, OsStr::new(GZIPPED)))
+        let gzipped = (old_gzipped.is_some() || makes_gzipped)
+            .then(|| Staged::create(lock, OsStr::new(GZIPPED)))
             .transpose()?;
 
+        let mut header = Block::default();
+        header.read_next(&mut content).at(&path)?;
+        let time = old.map_or_else(IndexTime::first, |old| {
+            IndexTime::after(&old.stamp, header.get("TIMESTAMP"), urgency)
+        });
         let gzipped_file = gzipped.as_ref().map(|staged| &staged.file);
-        let time = write(&old, updates, urgency, &plain.file, gzipped_file).at(&path)?;
+        write(header, content, updates, time, &plain.file, gzipped_file).at(&path)?;
+
+        let gzipped = gzipped.map(|staged| (staged, old_gzipped.as_ref()));
         let mut files = Vec::new();
-        for (staged, old) in gzipped.zip(old_gzipped).into_iter().chain([(plain, old)]) {
-            // As with Portage, the index of a shared directory passes to whoever writes it.
-            staged.take_owner(&old.stamp).ok();
+        for (staged, old) in gzipped.into_iter().chain([(plain, old)]) {
             staged.file.set_modified(time.mtime()).at(&path)?;
-            staged.finish(&old).at(&path)?;
+            match old {
+                Some(old) => {
+                    // As with Portage, the index of a shared directory passes to whoever writes it.
+                    staged.take_owner(&old.stamp).ok();
+                    staged.finish(old)
+                }
+                None => staged.finish_as_first(),
+            }
+            .at(&path)?;
             files.push(staged);
         }
         Ok(Self {
@@ -131,16 +169,13 @@ impl<'a> StagedIndex<'a> {
 }
 
 fn write(
-    old: &OpenFile,
+    mut header: Block,
+    mut stanzas: impl BufRead,
     updates: &HashMap<&[u8], &Fields>,
-    urgency: Urgency,
+    time: IndexTime,
     plain: &File,
     gzipped: Option<&File>,
-) -> Result<IndexTime> {
-    let (stamp, mut old) = (old.stamp, BufReader::with_capacity(BUFFER, &old.file));
-    let (mut header, mut stanza) = (Block::default(), Block::default());
-    header.read_next(&mut old)?;
-    let time = IndexTime::after(&stamp, header.get("TIMESTAMP"), urgency);
+) -> Result<()> {
     header.set("TIMESTAMP", Some(&time.timestamp.to_string()));
 
     let gzip = |file| {
@@ -151,7 +186,8 @@ fn write(
     let gzipped = gzipped.map(gzip);
     let mut out = BufWriter::with_capacity(BUFFER, Both { plain, gzipped });
     out.write_all(header.bytes())?;
-    while stanza.read_next(&mut old)? {
+    let mut stanza = Block::default();
+    while stanza.read_next(&mut stanzas)? {
         if let Some(fields) = stanza.path().and_then(|path| updates.get(&*path).copied()) {
             stanza.update(&header, fields);
         }
@@ -160,7 +196,7 @@ fn write(
     if let Some(gzipped) = out.into_inner().map_err(io::Error::from)?.gzipped {
         gzipped.finish()?;
     }
-    Ok(time)
+    Ok(())
 }
 
 /// Writes the same bytes to both index files.

@@ -8,9 +8,10 @@ mod backlog;
 mod file;
 mod listing;
 pub mod marker;
+mod reindex;
 
 use std::collections::HashMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{mem, thread};
@@ -19,9 +20,12 @@ use parking_lot::Mutex;
 
 pub use self::agreement::Agreement;
 use self::backlog::{Backlog, Debt, Debts};
-pub use self::file::{GZIPPED, PLAIN, check_writable, nearby, open, read};
-use self::file::{StagedIndex, stanza_path};
+use self::file::StagedIndex;
+pub use self::file::{
+    GZIPPED, PLAIN, check_writable, has_compress_index, nearby, open, package_of, read, stanza_path,
+};
 use self::listing::Listings;
+pub use self::reindex::Correction;
 use super::digest::Digests;
 use super::disk::dir::Dir;
 use super::disk::file::{Stamp, retry_if_stale};
@@ -185,6 +189,31 @@ impl Indexes {
             thread::sleep(IndexTime::PATIENCE);
         }
         Ok(())
+    }
+
+    /// Makes the corrections to the index in `dir` in one write, and mends whatever else Portage
+    /// would misread in it, or in the stanzas below `part`. Makes the index if there is none.
+    /// Returns the packages whose corrections still held.
+    pub fn reindex(
+        &self,
+        dir: &Path,
+        part: &Path,
+        mut corrections: Vec<Correction>,
+    ) -> Result<Vec<PathBuf>> {
+        let dir = Dir::open(dir)?;
+        let lock = || Lock::acquire(&dir, PLAIN.as_ref());
+        let mut is_news = {
+            let lock = lock()?;
+            // What was learnt of a package does not hold for a later version.
+            corrections.retain(|it| Stamp::of(&it.package).ok() == it.stamp);
+            reindex::stage(&lock, part, &corrections)?.commit()?
+        };
+        // After a mass edit, the times may have to wait for the clock.
+        while !is_news {
+            thread::sleep(IndexTime::PATIENCE);
+            is_news = StagedIndex::new(&lock()?, &HashMap::new(), Urgency::Awaited)?.commit()?;
+        }
+        Ok(corrections.into_iter().map(|it| it.package).collect())
     }
 
     /// The index with the stanza, unless that may be left for later.

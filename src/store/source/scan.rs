@@ -27,6 +27,8 @@ pub struct Source {
 #[derive(Default)]
 pub struct Scan {
     pub packages: Vec<(PathBuf, Stamp)>,
+    /// Files that are named like packages. A running or failed build leaves one.
+    pub empty: Vec<PathBuf>,
     pub leftovers: Vec<Leftover>,
     /// The directories that hold a `Packages`.
     pub indexes: Vec<PathBuf>,
@@ -138,8 +140,8 @@ impl Source {
                 walk.lock().next_level.push(dir.join(name))
             }
             FileType::RegularFile if self.wants(name.as_bytes()) => match dir.stamp(name) {
-                // A running or failed build leaves an empty file.
-                Ok(Stamp { size: 0, .. }) | Err(Errno::NOENT) => {}
+                Err(Errno::NOENT) => {}
+                Ok(Stamp { size: 0, .. }) => walk.lock().scan.empty.push(dir.join(name)),
                 Ok(stamp) => walk.lock().scan.packages.push((dir.join(name), stamp)),
                 Err(errno) => {
                     let failure = Error::from(errno).about(dir.join(name).display());

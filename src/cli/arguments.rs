@@ -119,6 +119,9 @@ pub struct Check {
     /// First finish the saves that a crash interrupted
     #[arg(long)]
     pub fix: bool,
+    /// Make Packages and Packages.gz right, and report what is left
+    #[arg(long)]
+    pub reindex: bool,
     /// A directory of packages, one package file, or a mount or folder of xpakfs
     pub source: PathBuf,
 }

@@ -48,6 +48,14 @@ fn every_package_reads_right_and_every_unsigned_gentoo_one_saves_right() {
         "cp -r '{}'/. binpkgs; chmod -R u+w binpkgs",
         fs::canonicalize(corpus).unwrap().display()
     ));
+    // Any finding in a value is a false alarm, except that some files have been renamed.
+    for line in host.run("xpakfs check binpkgs").stdout.lines() {
+        let is_about_a_value = line.contains("through a mount") || line.contains("environment.bz2");
+        assert!(
+            !is_about_a_value || line.contains("does not match the file name"),
+            "{line}"
+        );
+    }
     let mount = host.mount_with("-o layout=tree");
     let folder = |path: &str| {
         mount.join(

@@ -1,7 +1,18 @@
 //! `xpakfs check`.
 
+mod entries;
+mod reindex;
+mod remedies;
+mod strict;
+mod verdicts;
+
 use crate::crashes::interrupted_host;
 use crate::support::*;
+
+/// The index without its header.
+fn stanzas(host: &Host) -> String {
+    host.index().split_once("\n\n").unwrap().1.to_owned()
+}
 
 #[test]
 fn a_clean_pkgdir_gives_no_output_but_progress_on_a_terminal() {
@@ -48,23 +59,47 @@ fn each_finding_is_one_line_with_its_remedy() {
         let outcome = host.run(&format!("xpakfs check {flag} binpkgs | sed s,.*/,,"));
         assert_eq!(outcome.status, 1);
         assert_eq!(outcome.stdout, "\
-Packages.gz: does not hold what Packages holds; run emaint binhost --fix
+Packages.gz: does not hold what Packages holds; run xpakfs check --reindex
 corrupt-1.0-1.xpak: does not match its digests in the index (MD5, SHA1); rebuild it or fetch it again
-edited-1.0-1.xpak: has a stale stanza and other digests (MTIME, MD5, SHA1); if it was changed on purpose run emaint binhost --fix, else rebuild it
-gone-1.0-1.xpak: has a stanza but no file; run emaint binhost --fix
+edited-1.0-1.xpak: has a stale stanza and other digests (MTIME, MD5, SHA1); if it was changed on purpose run xpakfs check --reindex, else rebuild it
+gone-1.0-1.xpak: has a stanza but no file; run xpakfs check --reindex
 image-1.0-1.gpkg.tar: damaged: image.tar.zst does not match its BLAKE2B digest in the Manifest; rebuild it or fetch it again
 lacking-1.0-1.gpkg.tar: CATEGORY is missing or empty; correct it through a mount, or rebuild it
 lacking-1.0-1.gpkg.tar: PF is missing or empty; correct it through a mount, or rebuild it
 lacking-1.0-1.gpkg.tar: RDEPEND has unbalanced parentheses; correct it through a mount, or rebuild it
 lacking-1.0-1.gpkg.tar: SLOT is missing or empty; correct it through a mount, or rebuild it
-stale-1.0-1.xpak: has a stale stanza (USE); run emaint binhost --fix
+lacking-1.0-1.gpkg.tar: environment.bz2 is missing; bring it back with xpakfs undo, or rebuild the package
+stale-1.0-1.xpak: has a stale stanza (USE); run xpakfs check --reindex
 torn-1.0-1.xpak: damaged: not an xpak, gpkg or RPM package, or a truncated one; rebuild it or fetch it again
-unlisted-1.0-1.xpak: is not in the index; run emaint binhost --fix
+unlisted-1.0-1.xpak: is not in the index; run xpakfs check --reindex
 ");
     }
     assert_eq!(host.sh("ls -lRa --full-time binpkgs"), before);
     let outcome = host.run("xpakfs check binpkgs | true");
     assert_eq!((outcome.status, &*outcome.stderr), (1, ""));
+}
+
+#[test]
+fn a_long_run_of_like_findings_is_folded_only_on_a_terminal() {
+    let host = Host::with(Format::Xpak, &numbered(20));
+    host.sh("cd binpkgs/app-misc; touch -d @9 */*; rm pkg9/*");
+    assert_eq!(host.run("xpakfs check binpkgs").stdout.lines().count(), 20);
+    let shown = host
+        .run("NO_COLOR=1 script -qec 'xpakfs check binpkgs 2>/dev/null' /dev/null")
+        .stdout;
+    let subjects = shown
+        .lines()
+        .map(|line| line.rsplit('/').next().unwrap().split_once(';').unwrap().0);
+    assert_eq!(
+        subjects.collect::<Vec<_>>(),
+        [
+            "pkg0-1.0-1.xpak: has a stale stanza (MTIME)",
+            "pkg1-1.0-1.xpak: has a stale stanza (MTIME)",
+            "pkg10-1.0-1.xpak: has a stale stanza (MTIME)",
+            "and 16 more: has a stale stanza (MTIME)",
+            "pkg9-1.0-1.xpak: has a stanza but no file",
+        ]
+    );
 }
 
 #[test]
@@ -99,6 +134,15 @@ fn a_stanza_under_another_name_is_a_finding() {
         &host.run("xpakfs check binpkgs").stdout,
         "is app-misc/foo-1.0, but its stanza has another CPV",
     );
+    host.sh("xpakfs check --reindex binpkgs; xpakfs check binpkgs");
+
+    let _mount = host.mount();
+    host.sh("echo dev-util >mnt/foo-1.0/CATEGORY");
+    assert_has(
+        &host.run("xpakfs check --reindex binpkgs").stdout,
+        "another CPV; correct CATEGORY, or move it to dev-util/foo/foo-1.0-1.xpak and run",
+    );
+    host.sh("cd binpkgs; mv app-misc dev-util; xpakfs check --reindex .; xpakfs check .");
 }
 
 #[test]

@@ -1,0 +1,69 @@
+//! What `check` has to say: a file, what is wrong with it, and the way out.
+
+use std::fmt::{self, Display};
+use std::path::PathBuf;
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub struct Finding {
+    pub path: PathBuf,
+    pub problem: String,
+    pub remedy: Remedy,
+}
+
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Remedy {
+    Rebuild,
+    Edit,
+    Restore,
+    Save,
+    Delete,
+    Truncate(u64),
+    Rename(PathBuf),
+    Move(PathBuf),
+    EditOrMove(PathBuf),
+    Reindex,
+    ReindexIfMeant,
+    Fix,
+    NamePkgdir,
+    Look,
+}
+
+impl Finding {
+    /// What like findings have in common.
+    pub fn message(&self) -> (&str, &Remedy) {
+        (&self.problem, &self.remedy)
+    }
+}
+
+impl Remedy {
+    /// Whether the finding says no more than that the index is behind.
+    pub(super) fn is_for_index(&self) -> bool {
+        matches!(self, Self::Reindex | Self::ReindexIfMeant | Self::Fix)
+    }
+}
+
+impl Display for Remedy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        const REINDEX: &str = "run xpakfs check --reindex";
+        match self {
+            Self::Rebuild => write!(f, "rebuild it or fetch it again"),
+            Self::Edit => write!(f, "correct it through a mount, or rebuild it"),
+            Self::Restore => write!(f, "bring it back with xpakfs undo, or rebuild the package"),
+            Self::Save => write!(f, "save any change, such as echo >>SLOT, in a mount"),
+            Self::Delete => write!(f, "delete it"),
+            Self::Truncate(len) => write!(f, "cut that off with truncate -s {len}"),
+            Self::Rename(name) => write!(f, "rename it to {}", name.display()),
+            Self::Move(path) => write!(f, "move it to {} and {REINDEX}", path.display()),
+            Self::EditOrMove(path) => {
+                write!(f, "correct CATEGORY, or {}", Self::Move(path.clone()))
+            }
+            Self::Reindex => write!(f, "{REINDEX}"),
+            Self::ReindexIfMeant => {
+                write!(f, "if it was changed on purpose {REINDEX}, else rebuild it")
+            }
+            Self::Fix => write!(f, "run xpakfs check --fix"),
+            Self::NamePkgdir => write!(f, "give the directory that holds the categories"),
+            Self::Look => write!(f, "check its permissions and its disk"),
+        }
+    }
+}

@@ -1,0 +1,259 @@
+//! The check of one package: its structure, its entries, its name and its stanza.
+
+use std::collections::HashMap;
+use std::fmt::Display;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use super::finding::Remedy;
+use super::index::Index;
+use super::place::Place;
+use super::report::Report;
+use super::stanza;
+use crate::error::Result;
+use crate::format::index::{Block, Fields};
+use crate::format::metadata;
+use crate::format::{Draft, Flaw, Kind, environment};
+use crate::store::digest::Digests;
+use crate::store::index::{self, Agreement, Correction, marker};
+use crate::store::{Opened, Reader, Source};
+
+/// What the checks of all packages share.
+pub struct Checker<'a> {
+    pub reader: &'a Reader,
+    pub source: &'a Source,
+    /// By directory.
+    pub indexes: HashMap<&'a Path, Index>,
+    /// Whether the report is to hold the corrections to the stanzas.
+    pub will_reindex: bool,
+}
+
+/// The index that lists a package, or that ought to.
+#[derive(Clone, Copy)]
+struct Listing<'a> {
+    dir: &'a Path,
+    index: &'a Index,
+    stanza: Option<&'a Block>,
+}
+
+struct PackageCheck<'a> {
+    checker: &'a Checker<'a>,
+    path: &'a Path,
+    opened: &'a Opened<'a>,
+    draft: &'a Draft,
+    place: Option<&'a Place<'a>>,
+    listing: Option<Listing<'a>>,
+    report: Report,
+}
+
+impl Checker<'_> {
+    /// Fails for a damaged package, which therefore never gets a correction.
+    pub fn check(&self, path: &Path) -> Result<Report> {
+        let opened = self.reader.open(path)?;
+        let (draft, kind) = (opened.draft()?, opened.package.kind());
+        if kind == Kind::Rpm {
+            return Ok(Report::default());
+        }
+        opened.consistent(opened.package.verify_digests(&opened.file))?;
+        let place = Place::of(path, kind, &draft);
+        let mut check = PackageCheck {
+            checker: self,
+            path,
+            opened: &opened,
+            draft: &draft,
+            place: place.as_ref(),
+            listing: self.listing(path, place.as_ref().and_then(Place::pkgdir)),
+            report: Report::default(),
+        };
+        check.structure();
+        check.entries();
+        check.environment();
+        check.place();
+        check.stanza()?;
+        Ok(check.report)
+    }
+
+    /// Whether the package shows that `dir` is a PKGDIR, by being at its place there in no index.
+    pub fn is_unlisted_in(&self, dir: &Path, path: &Path) -> bool {
+        let is_in_place = |opened: Opened<'_>| {
+            let place = Place::of(path, opened.package.kind(), &opened.draft().ok()?)?;
+            Some(place.pkgdir()? == dir)
+        };
+        self.listing(path, None)
+            .is_none_or(|listing| listing.stanza.is_none())
+            && self.reader.open(path).ok().and_then(is_in_place) == Some(true)
+    }
+
+    fn listing(&self, path: &Path, pkgdir: Option<&Path>) -> Option<Listing<'_>> {
+        let nearby = index::nearby(path).filter_map(|dir| self.indexes.get_key_value(dir));
+        let listings = nearby.map(|(dir, index)| Listing {
+            dir,
+            index,
+            stanza: index.stanzas.get(path),
+        });
+        // Of equals this takes the first, which is the nearest.
+        listings.min_by_key(|listing| match listing.stanza {
+            Some(_) => 0,
+            None if Some(listing.dir) == pkgdir => 1,
+            None => 2,
+        })
+    }
+}
+
+impl PackageCheck<'_> {
+    fn add(&mut self, problem: impl Display, remedy: Remedy) {
+        self.report.add(self.path, problem, remedy);
+    }
+
+    fn structure(&mut self) {
+        for flaw in self.opened.package.flaws() {
+            let remedy = match flaw {
+                Flaw::Duplicate(_) | Flaw::Directory(_) => Remedy::Save,
+                Flaw::Trailer(len) => Remedy::Truncate(len),
+                _ => Remedy::Rebuild,
+            };
+            self.add(flaw, remedy);
+        }
+    }
+
+    fn entries(&mut self) {
+        let profile = self.listing.and_then(|it| it.index.profile.as_ref());
+        let file_name = self.path.file_name().unwrap_or_default().as_bytes();
+        for fault in metadata::faults(self.draft, file_name, profile) {
+            self.add(fault, Remedy::Edit);
+        }
+    }
+
+    fn environment(&mut self) {
+        let stored = self.draft.get(environment::STORED);
+        // Unpacking it takes several times as long as all else that a new stanza needs.
+        let is_new = self.listing.is_some_and(|listing| listing.stanza.is_none());
+        if is_new && self.checker.will_reindex && stored.is_some_and(environment::looks_whole) {
+            return;
+        }
+        if let Some(fault) = environment::fault(stored) {
+            self.add(fault, Remedy::Restore);
+        }
+    }
+
+    fn place(&mut self) {
+        let Some(place) = self.place else { return };
+        let Some(Listing { dir, stanza, .. }) = self.listing else {
+            if let Some(problem) = place.misnaming() {
+                self.add(problem, Remedy::Rename(place.free_name()));
+            }
+            return;
+        };
+        let (cpv, is_in_place) = (place.cpv(), place.pkgdir() == Some(dir));
+        let path = || {
+            self.checker
+                .source
+                .relative(&place.free_path(dir))
+                .to_owned()
+        };
+        match (place.misnaming(), stanza) {
+            (Some(problem), _) => self.add(problem, Remedy::Move(path())),
+            (None, None) if !is_in_place => {
+                self.add("is not where Portage looks for it", Remedy::Move(path()));
+            }
+            (None, Some(stanza)) if stanza.get("CPV") != Some(cpv.as_bytes()) => {
+                let remedy = if is_in_place {
+                    Remedy::Reindex
+                } else {
+                    Remedy::EditOrMove(path())
+                };
+                self.add(
+                    format_args!("is {cpv}, but its stanza has another CPV"),
+                    remedy,
+                );
+            }
+            // With a stanza, emerge finds it anywhere.
+            _ => {}
+        }
+    }
+
+    fn stanza(&mut self) -> Result<()> {
+        let Some(Listing { dir, index, stanza }) = self.listing else {
+            return Ok(());
+        };
+        let digests = self
+            .opened
+            .consistent(Digests::of_file(&self.opened.file))?;
+        let mut fields = digests.stanza(&self.opened.stamp(), self.draft);
+        let place = self.place.filter(|place| place.pkgdir() == Some(dir));
+        if let Some(place) = place {
+            let path = String::from_utf8_lossy(index::stanza_path(dir, self.path));
+            fields.extend([("CPV", place.cpv()), ("PATH", path.into())]);
+        }
+        let is_legible = !self.opened.package.flaws().iter().any(Flaw::hides_entries);
+        let evaluated = metadata::evaluated(&fields).filter(|_| is_legible);
+
+        let Some(stanza) = stanza else {
+            // If Portage would not add it, another finding says why.
+            if place.is_some() && evaluated.is_some() {
+                self.add("is not in the index", Remedy::Reindex);
+                self.correct(dir, evaluated);
+            }
+            return Ok(());
+        };
+        let stale = stanza::stale(stanza, &index.header, &fields, evaluated.as_ref());
+        let fails_digests = ["MD5", "SHA1"]
+            .iter()
+            .any(|key| stale.contains(key) && stanza.get(key).is_some());
+        let wants_correction = if stale.is_empty() {
+            // emerge takes it as it is, but Portage may have written it otherwise.
+            evaluated
+                .as_ref()
+                .is_some_and(|it| !stanza.outdated(&index.header, it).is_empty())
+        } else {
+            let (problem, remedy) = self.explain(stanza, &digests, fails_digests);
+            self.add(
+                format_args!("{problem} ({})", stale.join(", ")),
+                remedy.clone(),
+            );
+            remedy.is_for_index()
+        };
+        if wants_correction {
+            if fails_digests && evaluated.is_some() {
+                self.report.mismatched.insert(self.path.to_owned());
+            }
+            self.correct(dir, evaluated);
+        }
+        Ok(())
+    }
+
+    /// Why a stanza is stale.
+    fn explain(
+        &self,
+        stanza: &Block,
+        digests: &Digests,
+        fails_digests: bool,
+    ) -> (&'static str, Remedy) {
+        if marker::exists(self.path, &digests.md5) {
+            ("was saved without its stanza", Remedy::Fix)
+        } else if Agreement::of(stanza, &self.opened.stamp(), digests) == Agreement::Corrupt {
+            // Fresh digests would hide the one sign of that.
+            ("does not match its digests in the index", Remedy::Rebuild)
+        } else if fails_digests {
+            (
+                "has a stale stanza and other digests",
+                Remedy::ReindexIfMeant,
+            )
+        } else {
+            ("has a stale stanza", Remedy::Reindex)
+        }
+    }
+
+    fn correct(&mut self, dir: &Path, fields: Option<Fields>) {
+        if self.checker.will_reindex {
+            self.report.correct(
+                dir,
+                Correction {
+                    package: self.path.to_owned(),
+                    stamp: Some(self.opened.stamp()),
+                    fields,
+                },
+            );
+        }
+    }
+}

@@ -1,0 +1,27 @@
+"""`xpakfs check --reindex` beside `emaint binhost --fix`, each starting with no index."""
+
+from collections.abc import Iterator
+from statistics import median
+
+from rig import Rig, timed
+
+COUNT = 5000
+GOALS = {"xpak": 2, "gpkg": 15}
+
+
+def reindex(rig: Rig, runs: int) -> Iterator[tuple[str, float, float, float]]:
+    """For each format: the work, our seconds, Portage's seconds and the goal."""
+    for kind, goal in GOALS.items():
+        with rig.pkgdir(kind, COUNT) as pkgdir:
+            ours = f"'{rig.xpakfs}' check --reindex '{pkgdir}'"
+            emaint = f". portage/env; PKGDIR='{pkgdir}' emaint binhost --fix"
+            seconds, stanzas = [], set()
+            # Portage needs a minute for each run.
+            for command in [ours] * runs + [emaint]:
+                for index in pkgdir.glob("Packages*"):
+                    index.unlink()
+                seconds.append(timed(command, rig.scratch)[0])
+                stanzas.add((pkgdir / "Packages").read_text().partition("\n\n")[2])
+        if len(stanzas) != 1:
+            raise SystemExit("the contenders disagree")
+        yield f"{kind}: index {COUNT:,}", median(seconds[:-1]), seconds[-1], goal

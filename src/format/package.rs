@@ -31,6 +31,8 @@ pub(super) trait Format: Send + Sync {
         min_len: u64,
     ) -> Result<Vec<Piece>>;
 
+    fn payload(&self) -> Option<Place>;
+
     fn protection(&self) -> Option<Protection> {
         None
     }
@@ -80,6 +82,14 @@ impl From<Protection> for Error {
         };
         Self::new(Errno::ROFS, cause)
     }
+}
+
+/// Where a package keeps its payload, still packed.
+pub enum Place {
+    Xpak(Range<u64>),
+    /// With the algorithms and digests that the Manifest lists for it.
+    Gpkg(Range<u64>, Vec<(String, String)>),
+    Rpm(Range<u64>),
 }
 
 /// A stretch of a rewritten package.
@@ -226,6 +236,11 @@ impl Package {
         let mut flaws = self.format.flaws();
         flaws.extend(unusable.map(|name| Flaw::UnusableName(name.into())));
         flaws
+    }
+
+    /// `None` for a bare blob, and for a gpkg with no image.
+    pub fn payload(&self) -> Option<Place> {
+        self.format.payload()
     }
 
     pub fn protection(&self) -> Option<Protection> {

@@ -14,7 +14,7 @@ use super::draft::Draft;
 use super::encoding::{Fields, Input, big_endian};
 use super::flaw::Flaw;
 use super::limits::{MAX_METADATA, check_metadata_len, ensure_readable};
-use super::package::{Entry, Format, Kind, Package, Piece, ensure_disjoint};
+use super::package::{Entry, Format, Kind, Package, Piece, Place, ensure_disjoint};
 use super::signature::Signer;
 use crate::error::{Result, ensure};
 
@@ -144,6 +144,10 @@ impl Format for Xpak {
             Some(suffix) if !suffix.is_empty() => vec![Flaw::Trailer(suffix.start)],
             _ => Vec::new(),
         }
+    }
+
+    fn payload(&self) -> Option<Place> {
+        (self.blob.start > 0).then_some(Place::Xpak(0..self.blob.start))
     }
 
     fn rewrite(&self, draft: &Draft, _: Option<&dyn Signer>, min_len: u64) -> Result<Vec<Piece>> {

@@ -64,6 +64,15 @@ impl Manifest {
         Ok(())
     }
 
+    /// Pairs of an algorithm and a digest.
+    pub fn listed_digests(&self, name: &str) -> Vec<(String, String)> {
+        let claims: Vec<_> = self.claims(name).into_iter().flatten().skip(1).collect();
+        let pairs = claims.as_chunks().0.iter();
+        pairs
+            .map(|&[algorithm, digest]| (algorithm.to_owned(), digest.to_owned()))
+            .collect()
+    }
+
     pub fn verify_content(&self, name: &str, content: impl BufRead) -> Result<()> {
         let claims: Vec<_> = self.claims(name)?.skip(1).collect();
         let (pairs, _) = claims.as_chunks();

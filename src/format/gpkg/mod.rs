@@ -19,7 +19,7 @@ use super::encoding::compression::Compression;
 use super::encoding::{Input, Section, archive};
 use super::flaw::Flaw;
 use super::limits::{MAX_ENTRIES, MAX_METADATA, check_metadata_len, ensure_readable};
-use super::package::{Entry, Format, Kind, Package, Piece, Protection};
+use super::package::{Entry, Format, Kind, Package, Piece, Place, Protection};
 use super::signature::{Signed, Signer, Standing, Verifier};
 use crate::error::{Error, Result, ensure};
 
@@ -197,6 +197,15 @@ impl Format for Gpkg {
         }
         replaced.push((MANIFEST.to_owned(), manifest));
         Ok(self.container.replacing(&replaced, min_len))
+    }
+
+    fn payload(&self) -> Option<Place> {
+        let (name, member) = self.container.listed().find(|(name, _)| {
+            let suffix = name.strip_prefix("image.tar");
+            suffix.is_some_and(|suffix| Compression::from_suffix(suffix.as_bytes()).is_some())
+        })?;
+        let digests = self.manifest.listed_digests(name);
+        Some(Place::Gpkg(member.content.clone(), digests))
     }
 
     fn protection(&self) -> Option<Protection> {

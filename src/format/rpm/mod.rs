@@ -6,11 +6,12 @@
 mod tags;
 
 use std::io::Write;
+use std::ops::Range;
 
 use super::draft::Draft;
 use super::encoding::{Fields, Input, big_endian};
 use super::limits::ensure_readable;
-use super::package::{self, Entry, Format, Package, Piece, Protection, ensure_disjoint};
+use super::package::{self, Entry, Format, Package, Piece, Place, Protection, ensure_disjoint};
 use super::signature::Signer;
 use crate::error::{Error, Result, ensure};
 
@@ -44,8 +45,11 @@ enum Kind {
     },
 }
 
-/// The kind of each entry.
-struct Rpm(Vec<Kind>);
+struct Rpm {
+    /// The kind of each entry.
+    kinds: Vec<Kind>,
+    payload: Range<u64>,
+}
 
 pub fn parse(input: &dyn Input, head: &[u8]) -> Result<Option<Package>> {
     if !head.starts_with(LEAD_MAGIC) {
@@ -61,7 +65,8 @@ pub fn parse(input: &dyn Input, head: &[u8]) -> Result<Option<Package>> {
     let payload_start = parse_header(input, main_start, tags::name, &mut tags)?;
     let (entries, kinds): (Vec<_>, _) = tags.into_iter().unzip();
     ensure_disjoint(&entries)?;
-    let package = Package::new(entries, payload_start, Rpm(kinds));
+    let payload = payload_start..input.size();
+    let package = Package::new(entries, payload_start, Rpm { kinds, payload });
 
     for (name, start) in [
         ("signature.SIZE", main_start),
@@ -150,7 +155,7 @@ impl Format for Rpm {
 
     fn value(&self, input: &dyn Input, position: usize, entry: &Entry) -> Result<Vec<u8>> {
         let mut stored = input.bytes(entry.range.clone())?;
-        match self.0[position] {
+        match self.kinds[position] {
             Kind::Binary => Ok(stored),
             Kind::Integers { width } => {
                 // A byte takes at most three digits and a newline.
@@ -176,7 +181,7 @@ impl Format for Rpm {
     }
 
     fn value_len(&self, input: &dyn Input, position: usize, entry: &Entry) -> Result<u64> {
-        match self.0[position] {
+        match self.kinds[position] {
             Kind::Binary => Ok(entry.range.end - entry.range.start),
             _ => Ok(self.value(input, position, entry)?.size()),
         }
@@ -184,6 +189,10 @@ impl Format for Rpm {
 
     fn rewrite(&self, _: &Draft, _: Option<&dyn Signer>, _: u64) -> Result<Vec<Piece>> {
         Err(Protection::Rpm.into())
+    }
+
+    fn payload(&self) -> Option<Place> {
+        Some(Place::Rpm(self.payload.clone()))
     }
 
     fn protection(&self) -> Option<Protection> {

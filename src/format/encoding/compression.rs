@@ -1,6 +1,6 @@
 //! The compressors that Portage uses. Output is bounded, so a bomb costs no more than the limit.
 
-use std::io::{self, Read, Write};
+use std::io::{self, BufRead, Read, Write};
 use std::panic;
 use std::process::Command;
 
@@ -64,7 +64,7 @@ impl Compression {
             Self::Bzip2 => self.read_bounded(|| Ok(MultiBzDecoder::new(packed))),
             Self::Gzip => self.read_bounded(|| Ok(MultiGzDecoder::new(packed))),
             Self::Xz => self.read_bounded(|| Ok(XzReader::new(packed, true))),
-            Self::Lz4 => self.read_bounded(|| Ok(Lz4Frames(FrameDecoder::new(packed)))),
+            Self::Lz4 => self.read_bounded(|| lz4_decoder(packed)),
             Self::Lzip => self.read_bounded(|| Ok(LzipReader::new(packed))),
             Self::Lzop => {
                 let _turn = LARGE.lock();
@@ -146,23 +146,53 @@ fn decode_small_zstd(packed: &[u8]) -> Option<Vec<u8>> {
     Some(plain.to_vec())
 }
 
-fn zstd_decoder(packed: &[u8]) -> io::Result<impl Read> {
+pub fn zstd_decoder(packed: impl BufRead) -> io::Result<impl Read> {
     let mut decoder = zstd::Decoder::with_buffer(packed)?;
     decoder.window_log_max(if usize::BITS < 64 { 30 } else { 31 })?;
     Ok(decoder)
 }
 
-/// The decoder reports an end after each frame, where `lz4 -d` goes on to the next.
-struct Lz4Frames<'a>(FrameDecoder<&'a [u8]>);
+pub fn lz4_decoder(mut packed: impl BufRead) -> io::Result<impl Read> {
+    // The legacy format, told by its first byte, has no mark at its end.
+    let has_end_mark = packed.fill_buf()?.first() != Some(&0x02);
+    Ok(Lz4Frames {
+        decoder: FrameDecoder::new(Lz4Input {
+            packed,
+            has_end_mark,
+        }),
+        is_done: false,
+    })
+}
 
-impl Read for Lz4Frames<'_> {
+/// The decoder reports an end after each frame, where `lz4 -d` goes on to the next.
+struct Lz4Frames<R: BufRead> {
+    decoder: FrameDecoder<Lz4Input<R>>,
+    is_done: bool,
+}
+
+impl<R: BufRead> Read for Lz4Frames<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        loop {
-            let unread = self.0.get_ref().len();
-            let len = self.0.read(buffer)?;
-            if len > 0 || self.0.get_ref().len() == unread {
-                return Ok(len);
+        while !self.is_done && !buffer.is_empty() {
+            match self.decoder.read(buffer)? {
+                0 => self.is_done = self.decoder.get_mut().packed.fill_buf()?.is_empty(),
+                len => return Ok(len),
             }
+        }
+        Ok(0)
+    }
+}
+
+/// Fails at its end, which the decoder would take for the end of a frame, checksum unseen.
+struct Lz4Input<R> {
+    packed: R,
+    has_end_mark: bool,
+}
+
+impl<R: Read> Read for Lz4Input<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        match self.packed.read(buffer)? {
+            0 if self.has_end_mark => Err(io::Error::other("incomplete frame")),
+            len => Ok(len),
         }
     }
 }

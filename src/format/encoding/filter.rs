@@ -1,8 +1,8 @@
 //! Running another program as a filter, for what no crate does: lzop, and the user's gpg.
 
 use std::io::{self, Read};
-use std::process::{Command, ExitStatus, Stdio};
-use std::thread;
+use std::process::{Child, ChildStdout, Command, ExitStatus, Stdio};
+use std::thread::{self, JoinHandle};
 
 use crate::error::{Errno, Error, Result};
 use crate::format::limits::{MAX_METADATA, ensure_readable};
@@ -43,12 +43,7 @@ pub fn run_filter(
         .stdin(Stdio::null())
         .stdout(Stdio::null())
         .stderr(Stdio::null());
-    let mut child = child.map_err(|error| {
-        Error::new(
-            Errno::IO,
-            format_args!("cannot run {program}: {error}; is it installed?"),
-        )
-    })?;
+    let mut child = child.map_err(|error| cannot_run(&program, &error))?;
 
     let (mut fed, mut messages) = (Ok(0), Vec::new());
     let mut output = Vec::new();
@@ -65,4 +60,67 @@ pub fn run_filter(
         fed?;
     }
     Ok((status, output, String::from_utf8_lossy(&messages).into()))
+}
+
+/// A program's output as a stream, which ends well only if the program does.
+pub struct Filter {
+    program: &'static str,
+    child: Child,
+    output: ChildStdout,
+    feeder: Option<JoinHandle<io::Result<u64>>>,
+}
+
+impl Filter {
+    pub fn start(
+        program: &'static str,
+        flags: &str,
+        mut input: impl Read + Send + 'static,
+    ) -> Result<Self> {
+        let (child_stdin, mut stdin) = io::pipe()?;
+        let feeder = thread::Builder::new().spawn(move || io::copy(&mut input, &mut stdin))?;
+        let mut child = Command::new(program)
+            .arg(flags)
+            .stdin(child_stdin)
+            .stdout(Stdio::piped())
+            .stderr(Stdio::null())
+            .spawn()
+            .map_err(|error| cannot_run(program, &error))?;
+        Ok(Self {
+            program,
+            output: child.stdout.take().expect("the output is piped"),
+            child,
+            feeder: Some(feeder),
+        })
+    }
+}
+
+impl Read for Filter {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let len = self.output.read(buffer)?;
+        if len == 0 && !buffer.is_empty() {
+            let status = self.child.wait()?;
+            if let Some(Ok(Err(error))) = self.feeder.take().map(JoinHandle::join)
+                && error.kind() != io::ErrorKind::BrokenPipe
+            {
+                return Err(error);
+            }
+            if !status.success() {
+                let cause = format!("{} failed ({status})", self.program);
+                return Err(io::Error::other(cause));
+            }
+        }
+        Ok(len)
+    }
+}
+
+impl Drop for Filter {
+    fn drop(&mut self) {
+        self.child.kill().ok();
+        self.child.wait().ok();
+    }
+}
+
+fn cannot_run(program: &str, error: &io::Error) -> Error {
+    let cause = format!("cannot run {program}: {error}; is it installed?");
+    Error::new(Errno::IO, cause)
 }

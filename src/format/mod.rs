@@ -13,6 +13,7 @@ pub mod limits;
 pub mod metadata;
 pub mod name;
 mod package;
+pub mod payload;
 mod rpm;
 pub mod signature;
 #[cfg(test)]

@@ -1,0 +1,81 @@
+//! What tar and cpio archives have in common.
+
+use std::time::{Duration, SystemTime};
+
+use super::layout::Layout;
+
+pub struct Member {
+    /// As stored, and so possibly absolute or with `..` in it.
+    pub path: Vec<u8>,
+    pub properties: Properties,
+    pub content: Content,
+    pub link: Option<HardLink>,
+}
+
+/// How a member says that it is one of several names for a file.
+pub enum HardLink {
+    /// tar names an earlier member.
+    To(Vec<u8>),
+    /// cpio gives them all one disk and inode, and stores the bytes with any one of them.
+    Inode([u32; 3]),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Properties {
+    /// Without the file's type.
+    pub mode: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub mtime: SystemTime,
+}
+
+pub enum Content {
+    Directory,
+    File(Layout),
+    Symlink(Vec<u8>),
+    Special(Special),
+}
+
+/// A device has a major and a minor number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Special {
+    Fifo,
+    Socket,
+    CharacterDevice(u32, u32),
+    BlockDevice(u32, u32),
+}
+
+impl Content {
+    /// The number of bytes that can be read from it.
+    pub fn len(&self) -> u64 {
+        match self {
+            Self::File(layout) => layout.len(),
+            Self::Symlink(target) => target.len() as u64,
+            _ => 0,
+        }
+    }
+
+    /// The memory that this holds beside itself.
+    pub fn weight(&self) -> usize {
+        match self {
+            Self::File(layout) => layout.weight(),
+            _ => self.len() as usize,
+        }
+    }
+}
+
+/// The epoch stands in for a time that the system cannot express.
+pub fn time(seconds: i64, nanos: u32) -> SystemTime {
+    let distance = Duration::new(seconds.unsigned_abs(), nanos);
+    let time = if seconds < 0 {
+        SystemTime::UNIX_EPOCH.checked_sub(distance)
+    } else {
+        SystemTime::UNIX_EPOCH.checked_add(distance)
+    };
+    time.unwrap_or(SystemTime::UNIX_EPOCH)
+}
+
+/// A name ends at its first NUL.
+pub fn until_nul(bytes: &[u8]) -> &[u8] {
+    &bytes[..memchr::memchr(0, bytes).unwrap_or(bytes.len())]
+}

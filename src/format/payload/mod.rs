@@ -1,0 +1,132 @@
+//! The files that a package installs: a tar or cpio archive, usually compressed.
+//!
+//! A payload is read as a stream, from its start. No part of it can be trusted until
+//! [`Payload::list`] and [`Payload::verify`] have both reached its end.
+
+mod chunks;
+mod cpio;
+mod digest;
+mod layout;
+mod member;
+mod pax;
+mod rpm_files;
+mod scanner;
+mod tar;
+#[cfg(test)]
+mod tests;
+
+use std::hash::Hasher;
+use std::io::Read;
+use std::ops::Range;
+use std::sync::Arc;
+
+use twox_hash::XxHash3_64;
+
+pub use self::chunks::{CHUNK, Chunks};
+use self::digest::Digest;
+pub use self::layout::Layout;
+pub use self::member::{Content, HardLink, Member, Properties, Special};
+use self::rpm_files::RpmFiles;
+use self::scanner::Scanner;
+use super::encoding::{Input, Section};
+use super::package::{Package, Place};
+use crate::error::Result;
+
+/// Tells payloads apart, wherever they stand in their packages.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Fingerprint {
+    len: u64,
+    hash: u64,
+}
+
+/// The payload of one version of a package.
+pub struct Payload {
+    input: Arc<dyn Input + Send>,
+    package: Arc<Package>,
+    place: Place,
+}
+
+impl Payload {
+    /// `None` if the package, which was parsed from `input`, has no payload.
+    pub fn of(package: Arc<Package>, input: Arc<dyn Input + Send>) -> Option<Self> {
+        let place = package.payload()?;
+        Some(Self {
+            input,
+            package,
+            place,
+        })
+    }
+
+    /// The folder that all members are in, and that is not itself installed.
+    pub fn top_folder(&self) -> Option<&'static str> {
+        matches!(self.place, Place::Gpkg(..)).then_some("image")
+    }
+
+    /// The archive, decompressed.
+    pub fn chunks(&self) -> Result<Chunks> {
+        Chunks::new(Arc::clone(&self.input), self.range())
+    }
+
+    /// Visits each member of the archive, and takes `chunks` to their end.
+    pub fn list(
+        &self,
+        mut chunks: impl Iterator<Item = Result<Vec<u8>>>,
+        mut visit: impl FnMut(Member) -> Result<()>,
+    ) -> Result<()> {
+        let mut scanner = Scanner::new(&mut chunks);
+        if let Place::Rpm(_) = self.place {
+            let files = || RpmFiles::read(&self.package, &*self.input);
+            cpio::list(&mut scanner, files, &mut visit)?;
+        } else {
+            tar::list(&mut scanner, &mut visit)?;
+        }
+        // A compressor's checksum comes last.
+        scanner.finish()
+    }
+
+    /// Compares the packed bytes with the digest that the package has for them, if it has one.
+    pub fn verify(&self) -> Result<()> {
+        let digest = self.digest()?;
+        digest.map_or(Ok(()), |digest| {
+            digest.verify(Section::new(&*self.input, self.range()))
+        })
+    }
+
+    /// Reads the packed bytes, and decompresses nothing.
+    pub fn fingerprint(&self) -> Result<Fingerprint> {
+        let range = self.range();
+        // An RPM's header describes the files too.
+        let start = match self.place {
+            Place::Rpm(_) => 0,
+            _ => range.start,
+        };
+        let digest = self.digest()?.map(|digest| digest.listed);
+        let digest = digest.unwrap_or_default();
+        let bytes = Section::new(&*self.input, start..range.end).chain(digest.as_bytes());
+        let mut hasher = XxHash3_64::new();
+        digest::feed(bytes, |bytes| hasher.write(bytes))?;
+        Ok(Fingerprint {
+            len: range.end - range.start,
+            hash: hasher.finish(),
+        })
+    }
+
+    /// Another length, as nearly every rebuild has, settles this without reading.
+    pub fn has(&self, fingerprint: Fingerprint) -> Result<bool> {
+        let range = self.range();
+        Ok(range.end - range.start == fingerprint.len && self.fingerprint()? == fingerprint)
+    }
+
+    fn range(&self) -> Range<u64> {
+        let (Place::Xpak(range) | Place::Gpkg(range, _) | Place::Rpm(range)) = &self.place;
+        range.clone()
+    }
+
+    fn digest(&self) -> Result<Option<Digest>> {
+        match &self.place {
+            Place::Xpak(_) => Ok(None),
+            Place::Gpkg(_, listed) => Digest::in_manifest(listed).map(Some),
+            Place::Rpm(_) => Digest::in_rpm(&self.package, &*self.input),
+        }
+    }
+}

@@ -1,5 +1,6 @@
 //! The `-o` options: one table for parsing, help and completion.
 
+use std::env;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
@@ -13,6 +14,7 @@ use crate::fuse::{self, Sharing};
 use crate::store::history::{self, History};
 use crate::store::save::{self, gpg::Key};
 use crate::store::source::names::Layout;
+use crate::vfs::ImageCache;
 
 /// What one `-o` says.
 #[derive(Clone, Debug)]
@@ -26,6 +28,8 @@ enum Setting {
     /// One of SELinux's options, with its value.
     Label(String),
     Layout(Layout),
+    Image,
+    ImageCache(u64),
     Log(PathBuf),
     Sign(String),
     Poll(Duration),
@@ -59,6 +63,16 @@ const DEFINITIONS: &[Definition] = &[
         syntax: "layout=flat|tree",
         help: "One level of folders (the default), or SOURCE's tree",
         parse: layout,
+    },
+    Definition {
+        syntax: "image",
+        help: "Show each package's files in its folder, as image/",
+        parse: |_| Some(Setting::Image),
+    },
+    Definition {
+        syntax: "image_cache=SIZE[K|M|G]",
+        help: "Keep this much of those files in $TMPDIR (default 2G)",
+        parse: size,
     },
     Definition {
         syntax: "log=FILE",
@@ -175,6 +189,15 @@ fn seconds(value: &OsStr) -> Option<Setting> {
         .map(Setting::Poll)
 }
 
+fn size(value: &OsStr) -> Option<Setting> {
+    let value = value.to_str()?.to_uppercase();
+    let mut units = [("K", 10), ("M", 20), ("G", 30), ("", 0)].into_iter();
+    let (number, shift) =
+        units.find_map(|(unit, shift)| Some((value.strip_suffix(unit)?, shift)))?;
+    let number: u64 = number.parse().ok()?;
+    number.checked_mul(1 << shift).map(Setting::ImageCache)
+}
+
 /// Each option's syntax and meaning.
 pub fn manual() -> impl Iterator<Item = (&'static str, &'static str)> {
     let generic = (
@@ -270,6 +293,8 @@ pub struct Options {
     pub log: Option<PathBuf>,
     pub poll: Option<Duration>,
     pub has_no_history: bool,
+    has_images: bool,
+    image_cache: Option<u64>,
     history: Option<PathBuf>,
     sign: Option<String>,
     is_strict: bool,
@@ -285,6 +310,8 @@ impl Options {
                 Setting::NoSymfollow(is) => options.fuse.is_nosymfollow = is,
                 Setting::Label(label) => options.fuse.labels.push(label),
                 Setting::Layout(layout) => options.layout = layout,
+                Setting::Image => options.has_images = true,
+                Setting::ImageCache(budget) => options.image_cache = Some(budget),
                 Setting::Log(file) => options.log = Some(file),
                 Setting::Sign(key) => options.sign = Some(key),
                 Setting::Poll(interval) => options.poll = Some(interval),
@@ -303,6 +330,16 @@ impl Options {
 
     pub fn default_history_to(&mut self, dir: PathBuf) {
         self.history.get_or_insert(dir);
+    }
+
+    /// `None` for a mount without images.
+    pub fn image_cache(&self) -> Option<ImageCache> {
+        // Unlike /tmp, this is usually on a disk.
+        let dir = env::var_os("TMPDIR").filter(|dir| !dir.is_empty());
+        self.has_images.then(|| ImageCache {
+            dir: dir.unwrap_or("/var/tmp".into()).into(),
+            budget: self.image_cache.unwrap_or(2 << 30),
+        })
     }
 
     pub fn history_dir(&self) -> Result<PathBuf> {

@@ -3,9 +3,10 @@
 use std::time::SystemTime;
 
 use fuser::{Errno, FileAttr, FileType, INodeNo, ReplyEmpty, Request, TimeOrNow};
+use rustix::fs::makedev;
 
 use crate::error::Error;
-use crate::vfs::{Attributes, Caller, Kind};
+use crate::vfs::{Attributes, Caller, Kind, Special};
 
 pub fn answer(reply: ReplyEmpty, result: Result<(), impl Into<Error>>) {
     match result {
@@ -39,24 +40,33 @@ pub fn time(time: TimeOrNow) -> SystemTime {
 }
 
 pub fn file_attr(file: &Attributes) -> FileAttr {
+    let (kind, rdev) = match file.kind {
+        Kind::Directory => (FileType::Directory, 0),
+        Kind::File => (FileType::RegularFile, 0),
+        Kind::Symlink => (FileType::Symlink, 0),
+        Kind::Special(Special::Fifo) => (FileType::NamedPipe, 0),
+        Kind::Special(Special::Socket) => (FileType::Socket, 0),
+        Kind::Special(Special::CharacterDevice(major, minor)) => {
+            (FileType::CharDevice, makedev(major, minor))
+        }
+        Kind::Special(Special::BlockDevice(major, minor)) => {
+            (FileType::BlockDevice, makedev(major, minor))
+        }
+    };
     FileAttr {
         ino: INodeNo(file.ino.0),
         size: file.len,
-        blocks: file.len.div_ceil(512),
+        blocks: (file.len - file.holes).div_ceil(512),
         atime: file.atime,
         mtime: file.mtime,
         ctime: file.mtime,
         crtime: file.mtime,
-        kind: match file.kind {
-            Kind::Directory => FileType::Directory,
-            Kind::File => FileType::RegularFile,
-            Kind::Symlink => FileType::Symlink,
-        },
+        kind,
         perm: file.mode as u16,
         nlink: file.links,
         uid: file.uid,
         gid: file.gid,
-        rdev: 0,
+        rdev: rdev as u32,
         blksize: 4096,
         flags: 0,
     }

@@ -91,6 +91,12 @@ fn invalidate(notifier: &Notifier, announcements: Receiver<Stale>) {
             Stale::Name { parent, name } => {
                 notifier.inval_entry(INodeNo(parent.0), OsStr::from_bytes(name))
             }
+            Stale::Doubtful { parent, name } => {
+                // Before Linux 6.2 a name can only be dropped.
+                let (parent, name) = (INodeNo(parent.0), OsStr::from_bytes(name));
+                let expired = notifier.expire_entry(parent, name);
+                expired.or_else(|_| notifier.inval_entry(parent, name))
+            }
             Stale::Attributes(ino) => notifier.inval_inode(INodeNo(ino.0), -1, 0),
             Stale::Listing(ino) => notifier.inval_inode(INodeNo(ino.0), 0, 0),
         };

@@ -18,7 +18,7 @@ use super::behind::{self, Behind};
 use super::convert::{answer, caller, errno, file_attr, time};
 use super::dispatch::Dispatcher;
 use crate::error::At;
-use crate::vfs::{Access, Attributes, Caller, Creation, Ino, Intent, Overrides, Vfs};
+use crate::vfs::{Access, Attributes, Caller, Creation, IMAGE, Ino, Intent, Overrides, Vfs};
 
 /// Handles carry no state but this.
 const READER: FileHandle = FileHandle(0);
@@ -26,6 +26,8 @@ const WRITER: FileHandle = FileHandle(1);
 
 /// Inode numbers are reused only once the kernel has forgotten them.
 const GENERATION: Generation = Generation(0);
+
+const MAX_BACKGROUND: u16 = 1024;
 
 pub struct Requests {
     dispatcher: Dispatcher,
@@ -57,19 +59,41 @@ impl Requests {
         &self.dispatcher.vfs
     }
 
-    fn open_for_reading(&self, caller: &Caller, ino: INodeNo, reply: ReplyOpen) {
-        // Filling the page cache now spares a read request, and the getattr that follows a read.
-        // It is the one notification that is safe in a handler: it waits only for the file's
-        // pages, which nobody can have locked.
-        let prime = |value: &[u8]| {
-            if let Some(notifier) = self.notifier.get() {
-                notifier.store(ino, 0, value).ok();
+    fn open_for_reading(&self, caller: Caller, ino: INodeNo, reply: ReplyOpen) {
+        let (ino, notifier) = (Ino(ino.0), Arc::clone(&self.notifier));
+        self.dispatcher.slow_if(ino.is_in_image(), move |vfs| {
+            // Filling the page cache now spares a read request, and the getattr that follows a
+            // read. It is the one notification that is safe in a handler: it waits only for the
+            // file's pages. Nobody can have locked an entry's, and for an image's there is always
+            // another thread to answer the read.
+            let prime = |value: &[u8]| {
+                if let Some(notifier) = notifier.get() {
+                    notifier.store(INodeNo(ino.0), 0, value).ok();
+                }
+            };
+            let flags = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH;
+            match vfs.open(&caller, ino, Intent::Read, prime) {
+                Ok(()) => reply.opened(READER, flags),
+                Err(error) => reply.error(errno(error)),
             }
-        };
-        let flags = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH;
-        match self.vfs().open(caller, Ino(ino.0), Intent::Read, prime) {
-            Ok(()) => reply.opened(READER, flags),
-            Err(error) => reply.error(errno(error)),
+        });
+    }
+
+    fn read_range(&self, ino: Ino, offset: u64, len: u32, reply: ReplyData) {
+        self.dispatcher.slow_if(ino.is_in_image(), move |vfs| {
+            match vfs.read(ino, offset, len) {
+                Ok(bytes) => reply.data(&bytes),
+                Err(error) => reply.error(errno(error)),
+            }
+        });
+    }
+
+    /// Programs see EOPNOTSUPP for both, but ENOSYS switches the request off for the whole mount.
+    fn no_xattrs(&self) -> Errno {
+        if self.vfs().has_images() {
+            Errno::EOPNOTSUPP
+        } else {
+            Errno::ENOSYS
         }
     }
 
@@ -84,6 +108,11 @@ impl Requests {
 
 impl Filesystem for Requests {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        if self.vfs().has_images() {
+            // Reads that wait for a decoder would otherwise use up the dozen that may be in
+            // flight, and hold up all others.
+            config.set_max_background(MAX_BACKGROUND).ok();
+        }
         let needed = InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_ATOMIC_O_TRUNC
             | InitFlags::FUSE_PARALLEL_DIROPS
@@ -94,11 +123,15 @@ impl Filesystem for Requests {
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let caller = caller(request);
-        match self.vfs().lookup(&caller, Ino(parent.0), name.as_bytes()) {
-            Ok(found) => reply.entry(&self.ttl(), &file_attr(&found), GENERATION),
-            Err(error) => reply.error(errno(error)),
-        }
+        let (caller, parent, ttl) = (caller(request), Ino(parent.0), self.ttl());
+        let name = name.as_bytes().to_vec();
+        let is_slow = parent.is_in_image() || name == IMAGE;
+        self.dispatcher.slow_if(is_slow, move |vfs| {
+            match vfs.lookup(&caller, parent, &name) {
+                Ok(found) => reply.entry(&ttl, &file_attr(&found), GENERATION),
+                Err(error) => reply.error(errno(error)),
+            }
+        });
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
@@ -106,10 +139,12 @@ impl Filesystem for Requests {
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        match self.vfs().attributes(Ino(ino.0)) {
-            Ok(found) => reply.attr(&self.ttl(), &file_attr(&found)),
-            Err(error) => reply.error(errno(error)),
-        }
+        let (ino, ttl) = (Ino(ino.0), self.ttl());
+        self.dispatcher
+            .slow_if(ino.is_in_image(), move |vfs| match vfs.attributes(ino) {
+                Ok(found) => reply.attr(&ttl, &file_attr(&found)),
+                Err(error) => reply.error(errno(error)),
+            });
     }
 
     fn setattr(
@@ -155,10 +190,10 @@ impl Filesystem for Requests {
     fn access(&self, request: &Request, ino: INodeNo, mask: AccessFlags, reply: ReplyEmpty) {
         let caller = caller(request);
         let wanted = Access::from_bits_truncate(mask.bits() as _);
-        self.dispatcher
-            .slow_if(wanted.contains(Access::WRITE_OK), move |vfs| {
-                answer(reply, vfs.access(&caller, Ino(ino.0), wanted))
-            });
+        let is_slow = wanted.contains(Access::WRITE_OK) || Ino(ino.0).is_in_image();
+        self.dispatcher.slow_if(is_slow, move |vfs| {
+            answer(reply, vfs.access(&caller, Ino(ino.0), wanted))
+        });
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
@@ -179,14 +214,17 @@ impl Filesystem for Requests {
     }
 
     fn opendir(&self, request: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let (caller, ino) = (caller(request), Ino(ino.0));
         let mut flags = FopenFlags::FOPEN_CACHE_DIR | FopenFlags::FOPEN_KEEP_CACHE;
-        if self.is_shared || !Ino(ino.0).is_above_folders() {
+        if self.is_shared || !(ino.is_above_folders() || ino.is_in_image()) {
             flags = FopenFlags::empty();
         }
-        match self.vfs().open_dir(&caller(request), Ino(ino.0)) {
-            Ok(handle) => reply.opened(FileHandle(handle), flags),
-            Err(error) => reply.error(errno(error)),
-        }
+        self.dispatcher.slow_if(ino.is_in_image(), move |vfs| {
+            match vfs.open_dir(&caller, ino) {
+                Ok(handle) => reply.opened(FileHandle(handle), flags),
+                Err(error) => reply.error(errno(error)),
+            }
+        });
     }
 
     fn readdirplus(
@@ -197,15 +235,18 @@ impl Filesystem for Requests {
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let (caller, ttl, vfs) = (caller(request), self.ttl(), self.vfs());
-        let sink = |name: &[u8], child: &Attributes, next| {
-            let (name, child) = (OsStr::from_bytes(name), file_attr(child));
-            !reply.add(child.ino, next, name, &ttl, &child, GENERATION)
-        };
-        match vfs.read_dir(&caller, Ino(ino.0), handle.0, offset, sink) {
-            Ok(()) => reply.ok(),
-            Err(error) => reply.error(errno(error)),
-        }
+        let (caller, ino, ttl) = (caller(request), Ino(ino.0), self.ttl());
+        let is_slow = self.vfs().has_images() && !ino.is_above_folders();
+        self.dispatcher.slow_if(is_slow, move |vfs| {
+            let sink = |name: &[u8], child: &Attributes, next| {
+                let (name, child) = (OsStr::from_bytes(name), file_attr(child));
+                !reply.add(child.ino, next, name, &ttl, &child, GENERATION)
+            };
+            match vfs.read_dir(&caller, ino, handle.0, offset, sink) {
+                Ok(()) => reply.ok(),
+                Err(error) => reply.error(errno(error)),
+            }
+        });
     }
 
     fn releasedir(
@@ -231,7 +272,7 @@ impl Filesystem for Requests {
         let caller = caller(request);
         let (intent, flags) = match flags.acc_mode() {
             _ if flags.0 & libc::O_TRUNC != 0 => (Intent::Replace, FopenFlags::empty()),
-            OpenAccMode::O_RDONLY => return self.open_for_reading(&caller, ino, reply),
+            OpenAccMode::O_RDONLY => return self.open_for_reading(caller, ino, reply),
             _ => (Intent::Write, FopenFlags::FOPEN_KEEP_CACHE),
         };
         self.dispatcher.slow(
@@ -283,15 +324,7 @@ impl Filesystem for Requests {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        match self.vfs().read(Ino(ino.0)) {
-            Ok(value) => {
-                let rest = value
-                    .get(offset.try_into().unwrap_or(usize::MAX)..)
-                    .unwrap_or_default();
-                reply.data(&rest[..rest.len().min(size as usize)]);
-            }
-            Err(error) => reply.error(errno(error)),
-        }
+        self.read_range(Ino(ino.0), offset, size, reply);
     }
 
     fn write(
@@ -406,10 +439,7 @@ impl Filesystem for Requests {
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        match self.vfs().read(Ino(ino.0)) {
-            Ok(target) => reply.data(&target),
-            Err(error) => reply.error(errno(error)),
-        }
+        self.read_range(Ino(ino.0), 0, u32::MAX, reply);
     }
 
     fn ioctl(
@@ -440,7 +470,7 @@ impl Filesystem for Requests {
     fn mknod(
         &self,
         _: &Request,
-        _: INodeNo,
+        parent: INodeNo,
         _: &OsStr,
         _: u32,
         _: u32,
@@ -448,23 +478,56 @@ impl Filesystem for Requests {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        reply.error(Errno::EPERM);
+        reply.error(refusal(parent, Errno::EPERM));
     }
 
     fn mkdir(
         &self,
         _: &Request,
-        _: INodeNo,
+        parent: INodeNo,
         _: &OsStr,
         _: u32,
         _: u32,
         _: Owner,
         reply: ReplyEntry,
     ) {
-        reply.error(Errno::EPERM);
+        reply.error(refusal(parent, Errno::EPERM));
     }
 
-    fn rmdir(&self, _: &Request, _: INodeNo, _: &OsStr, reply: ReplyEmpty) {
-        reply.error(Errno::EPERM);
+    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        if name.as_bytes() == IMAGE && !Ino(parent.0).is_above_folders() {
+            return reply.error(Errno::EROFS);
+        }
+        reply.error(refusal(parent, Errno::EPERM));
+    }
+
+    fn link(&self, _: &Request, _: INodeNo, parent: INodeNo, _: &OsStr, reply: ReplyEntry) {
+        reply.error(refusal(parent, Errno::EPERM));
+    }
+
+    fn setxattr(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: &OsStr,
+        _: &[u8],
+        _: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
+        reply.error(refusal(ino, self.no_xattrs()));
+    }
+
+    fn removexattr(&self, _: &Request, ino: INodeNo, _: &OsStr, reply: ReplyEmpty) {
+        reply.error(refusal(ino, self.no_xattrs()));
+    }
+}
+
+/// The answer to a change that is possible nowhere.
+fn refusal(ino: INodeNo, outside_images: Errno) -> Errno {
+    if Ino(ino.0).is_in_image() {
+        Errno::EROFS
+    } else {
+        outside_images
     }
 }

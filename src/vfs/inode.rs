@@ -2,19 +2,33 @@
 
 use std::time::SystemTime;
 
+use crate::format::payload::Special;
+
 /// The offset in a listing after `.` and `..`.
 pub const DOTS: u64 = 2;
 
 /// An inode number: a folder's id, then a slot in that folder. Slot 0 is the folder itself, and
 /// the slots of folder 0 are the directories above the folders.
+///
+/// In an image it is a flag and the image's id, then the number of a node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Ino(pub u64);
 
 impl Ino {
     pub const ROOT: Self = Self(1);
 
+    const IMAGE_FLAG: u32 = 1 << 31;
+
     pub(super) fn new(folder: u32, slot: u32) -> Self {
         Self(u64::from(folder) << 32 | u64::from(slot))
+    }
+
+    pub(super) fn in_image(image: u32, node: u32) -> Self {
+        Self::new(image | Self::IMAGE_FLAG, node)
+    }
+
+    pub(super) fn image(self) -> u32 {
+        self.folder() & !Self::IMAGE_FLAG
     }
 
     pub(super) fn folder(self) -> u32 {
@@ -29,6 +43,11 @@ impl Ino {
     pub fn is_above_folders(self) -> bool {
         self.folder() == 0
     }
+
+    /// Whether this is an `image` directory, or anything below one.
+    pub fn is_in_image(self) -> bool {
+        self.folder() & Self::IMAGE_FLAG != 0
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,6 +55,7 @@ pub enum Kind {
     Directory,
     File,
     Symlink,
+    Special(Special),
 }
 
 #[derive(Clone, Debug)]
@@ -43,6 +63,8 @@ pub struct Attributes {
     pub ino: Ino,
     pub kind: Kind,
     pub len: u64,
+    /// How much of `len` takes no space.
+    pub holes: u64,
     pub links: u32,
     pub mode: u32,
     pub uid: u32,

@@ -8,7 +8,15 @@ use super::inode::Ino;
 /// Something that the kernel may have cached and that is no longer so.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Stale {
-    Name { parent: Ino, name: Box<[u8]> },
+    Name {
+        parent: Ino,
+        name: Box<[u8]>,
+    },
+    /// A name that may have a new inode. If it has not, the kernel keeps all that is below it.
+    Doubtful {
+        parent: Ino,
+        name: &'static [u8],
+    },
     Attributes(Ino),
     Listing(Ino),
 }

@@ -28,6 +28,7 @@ fn on_package(test: impl Fn(&Vfs, Ino, &crate::Package, &Path)) {
         Store::new(Default::default()),
         Layout::Flat,
         source.scan(),
+        None,
     );
     test(
         &vfs,
@@ -78,7 +79,7 @@ fn forgetting_loses_neither_scratch_files_nor_chmod() {
             .for_each(|ino| vfs.forget(ino, 1));
         assert_eq!(vfs.lookup(&ROOT, folder, b"USE").unwrap().mode, 0o700);
         assert_eq!(
-            *vfs.read(vfs.lookup(&ROOT, folder, b".swp").unwrap().ino)
+            vfs.read(vfs.lookup(&ROOT, folder, b".swp").unwrap().ino, 0, 99)
                 .unwrap(),
             b"kept"
         );
@@ -97,7 +98,8 @@ fn an_open_that_keeps_losing_to_outside_changes_is_refused_only_once() {
         };
         assert_eq!(lose_race("a", Intent::Read), Err(Errno::STALE));
         assert_eq!(
-            *vfs.read(lose_race("b", Intent::Read).unwrap()).unwrap(),
+            vfs.read(lose_race("b", Intent::Read).unwrap(), 0, 99)
+                .unwrap(),
             b"a"
         );
 
@@ -108,7 +110,7 @@ fn an_open_that_keeps_losing_to_outside_changes_is_refused_only_once() {
             .unwrap();
         assert_eq!(package.read("USE").unwrap().unwrap(), b"d+");
         assert_eq!(
-            *vfs.read(vfs.lookup(&ROOT, folder, b"USE").unwrap().ino)
+            vfs.read(vfs.lookup(&ROOT, folder, b"USE").unwrap().ino, 0, 99)
                 .unwrap(),
             b"d+"
         );

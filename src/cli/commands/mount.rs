@@ -66,7 +66,7 @@ pub fn run(arguments: &arguments::Mount) -> Result<ExitCode> {
         source.path().display(),
         mountpoint.display()
     );
-    let (vfs, stale) = Vfs::new(source, store, options.layout, scan);
+    let (vfs, stale) = Vfs::new(source, store, options.layout, scan, options.image_cache());
     let vfs = Arc::new(vfs);
     let mount = Mount::new(Arc::clone(&vfs), stale, &mountpoint, &options.fuse);
     let mount = mount.map_err(|error| {

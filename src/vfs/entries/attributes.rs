@@ -39,7 +39,9 @@ fn plain_attributes(folder: &Folder, stamp: Stamp) -> Attributes {
         ino: folder.ino(),
         kind: Kind::Directory,
         len: 0,
-        links: 2,
+        holes: 0,
+        // One link tells `find` that the number of subdirectories is unknown.
+        links: folder.subdirectory().map_or(2, |_| 1),
         mode,
         uid: stamp.uid,
         gid: stamp.gid,
@@ -62,6 +64,7 @@ fn plain_attributes_of(
             Kind::File
         },
         len: node.len,
+        holes: 0,
         links: node.has_name().into(),
         mode: stamp.mode & if is_read_only { 0o444 } else { 0o666 },
         uid: stamp.uid,

@@ -21,15 +21,22 @@ pub struct Shared {
     values: Values,
     budget: Budget,
     announcer: Announcer,
+    /// The name of a directory that another part may show beside the entries.
+    subdirectory: Option<&'static [u8]>,
 }
 
 impl Shared {
-    pub fn new(store: Store, announcer: Announcer) -> Arc<Self> {
+    pub fn new(
+        store: Store,
+        announcer: Announcer,
+        subdirectory: Option<&'static [u8]>,
+    ) -> Arc<Self> {
         Arc::new(Self {
             store,
             values: Values::new(),
             budget: Budget::default(),
             announcer,
+            subdirectory,
         })
     }
 
@@ -106,6 +113,10 @@ impl Folder {
 
     pub(super) fn budget(&self) -> &Budget {
         &self.shared.budget
+    }
+
+    pub(super) fn subdirectory(&self) -> Option<&'static [u8]> {
+        self.shared.subdirectory
     }
 
     pub(super) fn announce(&self, stale: Stale) {

@@ -21,13 +21,12 @@ mod unpacking;
 mod values;
 
 pub use self::attributes::{attributes, set_attributes};
-pub use self::buffer::Bytes;
 pub use self::content::{Intent, open, read, resize, truncate, write};
 pub use self::folder::{Folder, Shared};
 pub use self::listing::Listings;
 pub use self::lookup::{forget, lookup, prefetch};
 pub use self::namespace::{create, rename, symlink, unlink};
 pub use self::outside::follow;
-pub use self::rights::check_writable;
+pub use self::rights::{check_writable, open_edition};
 pub use self::save::{check_room, close, flush, fsync, release, report_scratch_files};
 pub use self::scratch::Creation;

@@ -73,7 +73,12 @@ fn reconcile(
         }
         state.is_reported &= stamp.is_same_content(&state.stamp);
         state.stamp = stamp;
-        folder.announce(Stale::Attributes(folder.ino()));
+        state.edition += 1;
+        let parent = folder.ino();
+        folder.announce(Stale::Attributes(parent));
+        if let Some(name) = folder.subdirectory() {
+            folder.announce(Stale::Doubtful { parent, name });
+        }
     }
     state.is_behind = false;
 

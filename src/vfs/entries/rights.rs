@@ -8,7 +8,7 @@ use super::state::State;
 use crate::error::Result;
 use crate::format::Package;
 use crate::store::disk::access::{Access, Caller};
-use crate::store::retry_if_stale;
+use crate::store::{Opened, retry_if_stale};
 
 /// Runs `look`, which brings the folder up to date, if the caller may read what it then shows.
 pub(super) fn as_reader<T>(
@@ -21,6 +21,13 @@ pub(super) fn as_reader<T>(
         let permit = caller.check(folder.path(), Access::READ_OK)?;
         let seen = look(state)?;
         permit.covers(&state.stamp).map(|()| seen)
+    })
+}
+
+/// The package as it is now and its edition, if the caller may read it.
+pub fn open_edition<'a>(caller: &Caller, folder: &'a Folder) -> Result<(Opened<'a>, u64)> {
+    as_reader(caller, folder, &mut folder.state.lock(), |state| {
+        Ok((open_package(folder, state)?, state.edition))
     })
 }
 

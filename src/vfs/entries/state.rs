@@ -12,6 +12,8 @@ use crate::vfs::inode::Overrides;
 pub struct State {
     /// The version of the package that the nodes show.
     pub stamp: Stamp,
+    /// Rises with each version that is not a save from this mount.
+    pub edition: u64,
     pub nodes: Nodes,
     /// The mtime of entries that have not been saved here. Our own saves leave it alone.
     pub entry_mtime: SystemTime,
@@ -54,6 +56,7 @@ impl State {
     pub fn new(stamp: Stamp) -> Self {
         Self {
             stamp,
+            edition: 0,
             nodes: Nodes::default(),
             entry_mtime: stamp.mtime(),
             environment_mtime: None,

@@ -73,6 +73,16 @@ impl Tree {
         self.packages.read().folders()
     }
 
+    /// Up to `count` of the folders that a walk of the mount comes to after this one, or before
+    /// it, nearest first.
+    pub fn neighbours(&self, folder: Ino, is_backwards: bool, count: usize) -> Vec<Ino> {
+        let packages = self.packages.read();
+        match self.layout {
+            Layout::Flat => packages.neighbours_by_id(folder, is_backwards, count),
+            Layout::Tree => packages.neighbours_by_path(folder, is_backwards, count),
+        }
+    }
+
     /// The file or directory of SOURCE behind an inode.
     pub fn real_path(&self, ino: Ino) -> Result<PathBuf> {
         if ino.is_above_folders() {
@@ -112,6 +122,7 @@ impl Tree {
             ino,
             kind: Kind::Directory,
             len: 0,
+            holes: 0,
             // This tells `find` that the number of subdirectories is unknown.
             links: 1,
             mode,
@@ -166,7 +177,8 @@ impl Tree {
     }
 
     /// Takes in what is now at and below each of some paths. Only one thread may call this.
-    pub fn update(&self, changes: Vec<(PathBuf, Scan)>) {
+    /// `dropped` is told of each folder that is gone for good.
+    pub fn update(&self, changes: Vec<(PathBuf, Scan)>, dropped: impl Fn(Ino)) {
         let (mut added, mut removed) = (Vec::new(), Vec::new());
         for (path, scan) in changes {
             let known = self.packages.read().folders_at(&path);
@@ -188,6 +200,7 @@ impl Tree {
 
         for folder in self.sweep(ABSENCE) {
             entries::report_scratch_files(&folder, "its package is gone");
+            dropped(folder.ino());
         }
         let mut packages = self.packages.write();
         removed.iter().for_each(|folder| packages.remove(folder));

@@ -70,6 +70,28 @@ impl Packages {
             .collect()
     }
 
+    pub fn neighbours_by_id(&self, folder: Ino, is_backwards: bool, count: usize) -> Vec<Ino> {
+        let step = if is_backwards { -1 } else { 1 };
+        let ids = (1..=count as i32).filter_map(|n| folder.folder().checked_add_signed(step * n));
+        ids.filter_map(|id| Some(self.by_id.get(&id)?.ino()))
+            .collect()
+    }
+
+    pub fn neighbours_by_path(&self, folder: Ino, is_backwards: bool, count: usize) -> Vec<Ino> {
+        let Some(folder) = self.folder(folder) else {
+            return Vec::new();
+        };
+        let own = Bound::Excluded(folder.path().as_os_str());
+        let ino = |(_, folder): (_, &Arc<Folder>)| folder.ino();
+        if is_backwards {
+            let before = self.by_path.range::<OsStr, _>((Bound::Unbounded, own));
+            before.rev().take(count).map(ino).collect()
+        } else {
+            let after = self.by_path.range::<OsStr, _>((own, Bound::Unbounded));
+            after.take(count).map(ino).collect()
+        }
+    }
+
     pub fn add(&mut self, path: PathBuf, stamp: Stamp) -> Arc<Folder> {
         let path: Arc<OsStr> = path.into_os_string().into();
         let folder = self

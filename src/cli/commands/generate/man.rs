@@ -10,10 +10,14 @@ use clap_mangen::roff::{Roff, bold, roman};
 use crate::cli::arguments::{Arguments, EXAMPLES, EXIT_STATUS};
 use crate::cli::options;
 
-const ENVIRONMENT: [(&str, &str); 4] = [
+const ENVIRONMENT: [(&str, &str); 5] = [
     (
         "XDG_STATE_HOME",
         "History is kept in xpakfs below it; the default is ~/.local/state",
+    ),
+    (
+        "TMPDIR",
+        "Where -o image keeps unpacked files; the default is /var/tmp",
     ),
     ("GNUPGHOME", "The keyring for -o sign=KEY"),
     ("RUST_LOG", "What to log, for example info or debug"),

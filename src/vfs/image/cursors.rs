@@ -1,0 +1,96 @@
+//! Making chunks again that the spool does not have. A payload can be decoded only from its start,
+//! so a decoder is kept where it stopped, for the read that comes next.
+//!
+//! Each chunk is compared with its key in the listing. Whatever has become of the package, a
+//! reader therefore gets the bytes that were listed and verified, or an error.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::spool::{Key, Spool};
+use crate::error::{Errno, Error, Result};
+use crate::format::payload::Chunks;
+
+/// Each holds a decoder's window and a descriptor.
+const MAX_WAITING: usize = 4;
+/// The kernel's reads come a little out of order, and the spool may have no room at all.
+const RECENT: usize = 4;
+
+/// The cursors that nobody is using, and since when, oldest first.
+#[derive(Default)]
+pub struct Cursors(Mutex<VecDeque<(Cursor, Instant)>>);
+
+pub struct Cursor {
+    image: u32,
+    chunks: Chunks,
+    /// The number of the chunk that comes next.
+    next: usize,
+    /// The chunks just before it.
+    recent: VecDeque<Vec<u8>>,
+}
+
+impl Cursors {
+    /// Takes out the cursor that has the shortest way to a chunk.
+    pub fn take(&self, image: u32, number: usize) -> Option<Cursor> {
+        let mut waiting = self.0.lock();
+        let cursors = waiting.iter().map(|(cursor, _)| cursor).enumerate();
+        let (nearest, _) = cursors
+            .filter(|(_, cursor)| cursor.image == image && cursor.first() <= number)
+            .max_by_key(|(_, cursor)| cursor.next)?;
+        waiting.remove(nearest).map(|(cursor, _)| cursor)
+    }
+
+    pub fn put(&self, cursor: Cursor) {
+        let mut waiting = self.0.lock();
+        waiting.push_back((cursor, Instant::now()));
+        if waiting.len() > MAX_WAITING {
+            waiting.pop_front();
+        }
+    }
+
+    pub fn drop_idle(&self, time: Duration) {
+        self.0.lock().retain(|(_, since)| since.elapsed() < time);
+    }
+}
+
+impl Cursor {
+    pub fn new(image: u32, chunks: Chunks) -> Self {
+        Self {
+            image,
+            chunks,
+            next: 0,
+            recent: VecDeque::new(),
+        }
+    }
+
+    /// The earliest chunk that it can still give.
+    fn first(&self) -> usize {
+        self.next - self.recent.len()
+    }
+
+    /// Decodes as far as a chunk, and leaves those on the way in the spool.
+    pub fn chunk(&mut self, number: usize, keys: &[Key], spool: &Spool) -> Result<&[u8]> {
+        while self.next <= number {
+            let key = keys[self.next];
+            let chunk = match self.chunks.next() {
+                Some(Ok(chunk)) if Key::new(self.image, &chunk) == key => chunk,
+                Some(Err(error)) if !error.is_damage() => return Err(error),
+                _ => return Err(replaced()),
+            };
+            spool.keep(key, &chunk);
+            if self.recent.len() == RECENT {
+                self.recent.pop_front();
+            }
+            self.recent.push_back(chunk);
+            self.next += 1;
+        }
+        Ok(&self.recent[number - self.first()])
+    }
+}
+
+pub fn replaced() -> Error {
+    let cause = "the payload has changed while its files were in use; open them again";
+    Error::new(Errno::STALE, cause)
+}

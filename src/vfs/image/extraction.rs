@@ -1,0 +1,171 @@
+//! Putting each member where `tar -x` would. One that tar would refuse is hidden, and none can
+//! land outside the tree.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::mem;
+
+use super::tree::{NodeId, ROOT, Tree};
+use crate::error::{Result, ensure};
+use crate::format::payload::{Content, HardLink, Member, Properties};
+use crate::text::Printable;
+
+const MAX_WEIGHT: usize = 512 << 20;
+const MAX_PATH: usize = 4095;
+const MAX_NAME: usize = 255;
+/// How many symlinks the way to a member may lead through.
+const MAX_SYMLINKS: u32 = 8;
+/// How many hidden members get a line of their own.
+const MAX_NOTES: usize = 10;
+
+/// Why a member is hidden.
+type Reason = &'static str;
+
+pub struct Extraction {
+    tree: Tree,
+    top_folder: Option<&'static str>,
+    by_inode: HashMap<[u32; 3], NodeId>,
+    hidden: usize,
+    notes: Vec<String>,
+}
+
+impl Extraction {
+    /// The root keeps its properties, and shares them with directories that have no member.
+    pub fn new(root: Properties, top_folder: Option<&'static str>) -> Self {
+        Self {
+            tree: Tree::new(root),
+            top_folder,
+            by_inode: HashMap::new(),
+            hidden: 0,
+            notes: Vec::new(),
+        }
+    }
+
+    pub fn add(&mut self, mut member: Member) -> Result<()> {
+        let path = mem::take(&mut member.path);
+        if let Err(reason) = self.place(&path, member) {
+            self.hidden += 1;
+            if self.hidden <= MAX_NOTES {
+                let path = Printable(&path[..path.len().min(MAX_NAME)]);
+                self.notes
+                    .push(format!("{path}: not shown, because {reason}"));
+            }
+        }
+        ensure!(
+            self.tree.weight() <= MAX_WEIGHT,
+            "the payload's listing is over the limit of {} MiB",
+            MAX_WEIGHT >> 20
+        );
+        Ok(())
+    }
+
+    /// The tree, and lines for the log about what it leaves out.
+    pub fn finish(mut self) -> (Tree, Vec<String>) {
+        if let more @ 1.. = self.hidden.saturating_sub(MAX_NOTES) {
+            self.notes
+                .push(format!("{more} more members are not shown"));
+        }
+        (self.tree.finish(), self.notes)
+    }
+
+    fn place(&mut self, path: &[u8], member: Member) -> Result<(), Reason> {
+        let names = self.names(path)?;
+        let Some((name, above)) = names.split_last() else {
+            return match member.content {
+                Content::Directory => Ok(()),
+                _ => Err("it has no name"),
+            };
+        };
+        let directory = self.make_directories(above)?;
+        let (properties, existing) = (member.properties, self.tree[directory].child(name));
+        let id = match (member.link, member.content) {
+            (Some(HardLink::To(target)), _) => self
+                .link_target(&target)
+                .ok_or("it is a hard link to a file that is not in the image")?,
+            (Some(HardLink::Inode(inode)), content) => match self.by_inode.entry(inode) {
+                Entry::Vacant(new) => *new.insert(self.tree.add(directory, properties, content)),
+                Entry::Occupied(known) => {
+                    if content.len() > 0 {
+                        self.tree[*known.get()].content = content;
+                    }
+                    *known.get()
+                }
+            },
+            (None, Content::Directory)
+                if let Some(id) = existing
+                    && self.tree[id].is_directory() =>
+            {
+                self.tree[id].properties = properties;
+                id
+            }
+            (None, Content::Symlink(target)) if !(1..=MAX_PATH).contains(&target.len()) => {
+                return Err("its target is empty or too long");
+            }
+            (None, content) => self.tree.add(directory, properties, content),
+        };
+        self.tree.name(directory, name, id);
+        Ok(())
+    }
+
+    /// The steps from the root to a member.
+    fn names<'a>(&self, path: &'a [u8]) -> Result<Vec<&'a [u8]>, Reason> {
+        if path.len() > MAX_PATH {
+            return Err("its path is too long");
+        }
+        let mut names: Vec<_> = steps(path).collect();
+        if names.iter().any(|name| name == b"..") {
+            return Err("its path has '..' in it");
+        }
+        if names.iter().any(|name| name.len() > MAX_NAME) {
+            return Err("a name in its path is too long");
+        }
+        if let Some(top) = self.top_folder
+            && !names.is_empty()
+            && names.remove(0) != top.as_bytes()
+        {
+            return Err("it is outside the archive's top folder");
+        }
+        Ok(names)
+    }
+
+    fn make_directories(&mut self, names: &[&[u8]]) -> Result<NodeId, Reason> {
+        let (mut directory, mut symlinks) = (ROOT, MAX_SYMLINKS);
+        for name in names {
+            if self.tree[directory].child(name).is_none() {
+                let properties = self.tree[ROOT].properties;
+                let made = self.tree.add(directory, properties, Content::Directory);
+                self.tree.name(directory, name, made);
+            }
+            directory = self
+                .enter(directory, name, &mut symlinks)
+                .ok_or("its path leads through something that is not a directory")?;
+        }
+        Ok(directory)
+    }
+
+    fn link_target(&self, path: &[u8]) -> Option<NodeId> {
+        let (names, mut symlinks) = (self.names(path).ok()?, MAX_SYMLINKS);
+        let (name, above) = names.split_last()?;
+        let enter = |directory, name: &&[u8]| self.enter(directory, name, &mut symlinks);
+        let target = self.tree[above.iter().try_fold(ROOT, enter)?].child(name)?;
+        (!self.tree[target].is_directory()).then_some(target)
+    }
+
+    /// Like tar, this follows only symlinks that lead down. No node has `..` for a name.
+    fn enter(&self, directory: NodeId, name: &[u8], symlinks: &mut u32) -> Option<NodeId> {
+        let child = self.tree[directory].child(name)?;
+        match &self.tree[child].content {
+            Content::Directory => Some(child),
+            Content::Symlink(target) if !target.starts_with(b"/") => {
+                *symlinks = symlinks.checked_sub(1)?;
+                steps(target).try_fold(directory, |from, name| self.enter(from, name, symlinks))
+            }
+            _ => None,
+        }
+    }
+}
+
+fn steps(path: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let names = path.split(|&byte| byte == b'/');
+    names.filter(|name| !matches!(*name, b"" | b"."))
+}

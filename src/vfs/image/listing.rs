@@ -1,0 +1,66 @@
+//! The one pass over a whole payload, which lists it, verifies it and fills the spool. It gives a
+//! complete listing or none.
+
+use std::panic::resume_unwind;
+use std::sync::mpsc::sync_channel;
+use std::thread;
+
+use super::extraction::Extraction;
+use super::spool::{Key, Spool};
+use super::tree::Tree;
+use crate::error::Result;
+use crate::format::payload::{Fingerprint, Payload, Properties};
+
+/// How many chunks the decoder may be ahead.
+const AHEAD: usize = 8;
+
+pub struct Listing {
+    pub tree: Tree,
+    /// One for each chunk of the archive.
+    pub keys: Vec<Key>,
+    pub fingerprint: Fingerprint,
+}
+
+impl Listing {
+    /// Decoding, hashing and listing each have a thread, so this takes as long as the slowest.
+    /// The lines that come with the listing are for the log.
+    pub fn new(
+        image: u32,
+        root: Properties,
+        payload: &Payload,
+        spool: &Spool,
+    ) -> Result<(Self, Vec<String>)> {
+        let mut chunks = payload.chunks()?;
+        let mut extraction = Extraction::new(root, payload.top_folder());
+        let mut keys = Vec::new();
+        let fingerprint = thread::scope(|scope| {
+            let (sender, decoded) = sync_channel(AHEAD);
+            let decode = move || chunks.try_for_each(|chunk| sender.send(chunk));
+            thread::Builder::new().spawn_scoped(scope, decode)?;
+            let verify = || payload.verify().and_then(|()| payload.fingerprint());
+            let verified = thread::Builder::new().spawn_scoped(scope, verify)?;
+
+            let kept = decoded.into_iter().inspect(|chunk| {
+                if let Ok(chunk) = chunk {
+                    let key = Key::new(image, chunk);
+                    spool.keep(key, chunk);
+                    keys.push(key);
+                }
+            });
+            payload.list(kept, |member| extraction.add(member))?;
+            verified.join().unwrap_or_else(|panic| resume_unwind(panic))
+        })?;
+        let (tree, notes) = extraction.finish();
+        let listing = Self {
+            tree,
+            keys,
+            fingerprint,
+        };
+        Ok((listing, notes))
+    }
+
+    /// Roughly the memory that this takes.
+    pub fn weight(&self) -> usize {
+        self.tree.weight() + self.keys.capacity() * size_of::<Key>()
+    }
+}

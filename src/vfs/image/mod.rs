@@ -1,0 +1,227 @@
+//! Each package's payload as the read-only directory `image`.
+//!
+//! Nothing is decompressed until someone looks inside it. Then the whole payload is, once, because
+//! only its end shows that it is sound. An inode of an image never changes.
+
+mod cursors;
+mod extraction;
+mod listing;
+mod listings;
+mod registry;
+mod spool;
+mod sweep;
+mod tree;
+mod unpacker;
+
+use std::path::PathBuf;
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use self::registry::{Image, Registry};
+use self::spool::Spool;
+pub use self::sweep::Sweep;
+use self::tree::{Node, NodeId, ROOT};
+use self::unpacker::{Unpacker, read_payload};
+use super::inode::{Attributes, DOTS, Ino, Kind, Sink};
+use crate::error::{Errno, Result};
+use crate::format::payload::{Content, Properties};
+use crate::store::{Opened, Reader};
+
+/// The directory's name in a folder.
+pub const NAME: &[u8] = b"image";
+
+/// How much of a file is offered to the kernel when it is first opened.
+const PRIMED: u64 = 128 << 10;
+
+/// Where unpacked bytes are kept, and how many.
+pub struct ImageCache {
+    pub dir: PathBuf,
+    pub budget: u64,
+}
+
+pub struct Images {
+    registry: Registry,
+    unpacker: Unpacker,
+}
+
+impl Images {
+    pub fn new(reader: Arc<Reader>, cache: &ImageCache) -> Self {
+        Self {
+            registry: Registry::default(),
+            unpacker: Unpacker::new(reader, Spool::new(&cache.dir, cache.budget)),
+        }
+    }
+
+    /// The top directory of a folder's image, if its package has one to show. The package's
+    /// `edition` must rise with every change but a save from this mount.
+    pub fn top(&self, folder: Ino, edition: u64, opened: &Opened<'_>) -> Option<Ino> {
+        if opened.package.position(NAME).is_some() || opened.package.payload().is_none() {
+            return None;
+        }
+        let mut kept = None;
+        if let Some((image, known)) = self.registry.shown(folder) {
+            if known >= edition {
+                return Some(Ino::in_image(image.id, ROOT));
+            }
+            // Another program's save, `touch` and `chmod` leave the payload as it was.
+            if let Some(&fingerprint) = image.fingerprint.get()
+                && let Ok(Some(true)) = read_payload(opened, |payload| payload.has(fingerprint))
+            {
+                kept = Some(image.id);
+            }
+        }
+        let stamp = opened.stamp();
+        let image = self.registry.show(folder, edition, kept, |id| Image {
+            id,
+            folder,
+            path: opened.path.to_owned(),
+            properties: Properties {
+                mode: 0o755,
+                uid: stamp.uid,
+                gid: stamp.gid,
+                mtime: stamp.mtime(),
+            },
+            fingerprint: OnceLock::new(),
+            decoding: Mutex::new(false),
+        });
+        Some(Ino::in_image(image.id, ROOT))
+    }
+
+    /// The folder that an inode is in, and the top directory of its image.
+    pub fn place(&self, ino: Ino) -> Result<(Ino, Ino)> {
+        let image = self.registry.get(ino.image())?;
+        Ok((image.folder, Ino::in_image(image.id, ROOT)))
+    }
+
+    /// Only top directories need a count.
+    pub fn count_lookup(&self, top: Ino) {
+        self.registry.count_lookup(top.image());
+    }
+
+    pub fn forget(&self, ino: Ino, count: u64) {
+        if ino.slot() == ROOT {
+            self.registry.forget(ino.image(), count);
+        }
+    }
+
+    pub fn forget_folder(&self, folder: Ino) {
+        self.registry.remove(folder);
+    }
+
+    /// Returns once the image is listed.
+    pub fn unpack(&self, ino: Ino) -> Result<()> {
+        self.unpacker.listing(&*self.registry.get(ino.image())?)?;
+        Ok(())
+    }
+
+    /// Leaves alone an image that is being unpacked already.
+    pub fn unpack_ahead(&self, ino: Ino) -> Result<()> {
+        if self.registry.get(ino.image())?.decoding.is_locked() {
+            return Ok(());
+        }
+        self.unpack(ino)
+    }
+
+    pub fn drop_idle_decoders(&self, time: Duration) {
+        self.unpacker.drop_idle_decoders(time);
+    }
+
+    pub fn attributes(&self, ino: Ino) -> Result<Attributes> {
+        let image = self.registry.get(ino.image())?;
+        if ino.slot() == ROOT {
+            // One link tells `find` that the number of subdirectories is unknown.
+            return Ok(attributes(ino, image.properties, &Content::Directory, 1));
+        }
+        let listing = self.unpacker.listing(&image)?;
+        Ok(attributes_of(
+            &image,
+            ino.slot(),
+            listing.tree.get(ino.slot())?,
+        ))
+    }
+
+    pub fn lookup(&self, parent: Ino, name: &[u8]) -> Result<Attributes> {
+        let image = self.registry.get(parent.image())?;
+        let tree = &self.unpacker.listing(&image)?.tree;
+        let child = tree.get(parent.slot())?.child(name).ok_or(Errno::NOENT)?;
+        Ok(attributes_of(&image, child, &tree[child]))
+    }
+
+    pub fn read_dir(&self, ino: Ino, offset: u64, mut sink: impl Sink) -> Result<()> {
+        let image = self.registry.get(ino.image())?;
+        let tree = &self.unpacker.listing(&image)?.tree;
+        let directory = tree.get(ino.slot())?;
+        let own = attributes_of(&image, ino.slot(), directory);
+        let parent = match ino.slot() {
+            ROOT => image.folder,
+            _ => Ino::in_image(image.id, directory.parent),
+        };
+        let dots = [
+            (&b"."[..], own.clone()),
+            (b"..", Attributes { ino: parent, ..own }),
+        ];
+        let children = directory.children_from(offset.saturating_sub(DOTS) as usize);
+        let children = children.map(|(name, id)| (name, attributes_of(&image, id, &tree[id])));
+        let all = dots.into_iter().skip(offset as usize).chain(children);
+        for ((name, attributes), next) in all.zip(offset + 1..) {
+            if !sink(name, &attributes, next) {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// The start of a file that the kernel has not seen is given to `prime`, with no lock held.
+    pub fn open(&self, ino: Ino, prime: impl FnOnce(&[u8])) -> Result<()> {
+        let listing = self.unpacker.listing(&*self.registry.get(ino.image())?)?;
+        let node = listing.tree.get(ino.slot())?;
+        if let Content::File(file) = &node.content
+            && file.len() > 0
+            && !node.was_opened.swap(true, Ordering::Relaxed)
+            && let Some(start) = self.unpacker.peek(&listing, file, PRIMED)
+        {
+            prime(&start);
+        }
+        Ok(())
+    }
+
+    /// A range of a file, or the whole target of a symlink.
+    pub fn read(&self, ino: Ino, offset: u64, len: u32) -> Result<Vec<u8>> {
+        let image = self.registry.get(ino.image())?;
+        let listing = self.unpacker.listing(&image)?;
+        match &listing.tree.get(ino.slot())?.content {
+            Content::File(file) => (self.unpacker).read(&image, &listing, file, offset, len.into()),
+            Content::Symlink(target) => Ok(target.clone()),
+            _ => Err(Errno::INVAL.into()),
+        }
+    }
+}
+
+fn attributes_of(image: &Image, id: NodeId, node: &Node) -> Attributes {
+    let ino = Ino::in_image(image.id, id);
+    attributes(ino, node.properties, &node.content, node.links)
+}
+
+fn attributes(ino: Ino, properties: Properties, content: &Content, links: u32) -> Attributes {
+    let (kind, mode, stored_len) = match content {
+        Content::Directory => (Kind::Directory, properties.mode, 0),
+        Content::File(file) => (Kind::File, properties.mode, file.stored_len()),
+        Content::Symlink(_) => (Kind::Symlink, 0o777, 0),
+        &Content::Special(special) => (Kind::Special(special), properties.mode, 0),
+    };
+    Attributes {
+        ino,
+        kind,
+        len: content.len(),
+        holes: content.len() - stored_len,
+        links,
+        mode,
+        uid: properties.uid,
+        gid: properties.gid,
+        atime: properties.mtime,
+        mtime: properties.mtime,
+    }
+}

@@ -1,0 +1,142 @@
+//! Unpacked chunks of all payloads, in one unnamed file that never outgrows its budget. Any chunk
+//! can be made again, so one that finds no room is not kept, and nothing here fails.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Once};
+
+use lru::LruCache;
+use parking_lot::Mutex;
+use twox_hash::XxHash3_64;
+
+use crate::format::payload::CHUNK;
+
+/// Names a chunk by its content, so whatever is found under a key is right. Images share no keys,
+/// because a package could be made to have another's hash.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Key {
+    image: u32,
+    hash: u64,
+}
+
+impl Key {
+    pub fn new(image: u32, chunk: &[u8]) -> Self {
+        let hash = XxHash3_64::oneshot(chunk);
+        Self { image, hash }
+    }
+}
+
+pub struct Spool {
+    dir: PathBuf,
+    file: Option<File>,
+    slots: Mutex<Slots>,
+    warning: Once,
+}
+
+/// A slot is an offset in the file.
+struct Slots {
+    /// A reader holds a clone, which keeps the slot from being written again.
+    filled: LruCache<Key, Arc<u64>>,
+    /// Those whose last write failed.
+    spare: Vec<u64>,
+    end: u64,
+    budget: u64,
+}
+
+impl Slots {
+    fn take_empty(&mut self) -> Option<u64> {
+        self.spare.pop().or_else(|| {
+            let slot = self.end;
+            self.end = Some(slot + CHUNK as u64).filter(|&end| end <= self.budget)?;
+            Some(slot)
+        })
+    }
+
+    fn take_oldest(&mut self) -> Option<u64> {
+        let mut oldest_first = self.filled.iter().rev();
+        let (&key, _) = oldest_first.find(|(_, slot)| Arc::strong_count(slot) == 1)?;
+        self.filled.pop(&key).map(|slot| *slot)
+    }
+}
+
+impl Spool {
+    pub fn new(dir: &Path, budget: u64) -> Self {
+        let mut spool = Self {
+            dir: dir.to_owned(),
+            file: None,
+            slots: Mutex::new(Slots {
+                filled: LruCache::unbounded(),
+                spare: Vec::new(),
+                end: 0,
+                budget,
+            }),
+            warning: Once::new(),
+        };
+        if budget > 0 {
+            let file = tempfile::tempfile_in(dir);
+            spool.file = file.inspect_err(|error| spool.warn(error)).ok();
+        }
+        spool
+    }
+
+    /// Fills the buffer from `offset` in a chunk, or returns false.
+    pub fn read(&self, key: Key, offset: usize, buffer: &mut [u8]) -> bool {
+        let slot = self.slots.lock().filled.get(&key).cloned();
+        let (Some(file), Some(slot)) = (&self.file, slot) else {
+            return false;
+        };
+        file.read_exact_at(buffer, *slot + offset as u64).is_ok()
+    }
+
+    /// Only one thread at a time may keep chunks of one image.
+    pub fn keep(&self, key: Key, chunk: &[u8]) {
+        let Some(file) = &self.file else { return };
+        if self.slots.lock().filled.get(&key).is_some() {
+            return;
+        }
+        // On a full disk, a slot that has been written before can still be.
+        for take in [Slots::take_empty, Slots::take_oldest] {
+            let Some(slot) = take(&mut self.slots.lock()) else {
+                continue;
+            };
+            let Err(error) = file.write_all_at(chunk, slot) else {
+                self.slots.lock().filled.put(key, Arc::new(slot));
+                return;
+            };
+            self.slots.lock().spare.push(slot);
+            self.warn(&error);
+        }
+    }
+
+    fn warn(&self, error: &std::io::Error) {
+        self.warning.call_once(|| {
+            log::warn!(
+                "{}: cannot keep unpacked files here, so images are slower to read: {error}; \
+                 set TMPDIR to a directory with room",
+                self.dir.display()
+            );
+        });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_least_recently_used_chunk_goes_and_the_file_stays_within_the_budget() {
+        let spool = Spool::new(&std::env::temp_dir(), 3 * CHUNK as u64 + 1);
+        let key = |byte| Key::new(1, &[byte; CHUNK]);
+        let holds = |byte| {
+            let mut last = [0];
+            spool.read(key(byte), CHUNK - 1, &mut last) && last == [byte]
+        };
+        (1..=3).for_each(|byte| spool.keep(key(byte), &[byte; CHUNK]));
+        assert!(holds(1));
+        spool.keep(key(4), &[4; CHUNK]);
+        assert_eq!([1, 2, 3, 4].map(holds), [true, false, true, true]);
+        let len = spool.file.unwrap().metadata().unwrap().len();
+        assert_eq!(len, 3 * CHUNK as u64);
+    }
+}

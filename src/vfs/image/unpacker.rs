@@ -1,0 +1,162 @@
+//! An image's listing and bytes: from the caches if they are there, and otherwise from its package.
+//!
+//! Decoding holds the lock of its own image alone, and what is cached needs not even that.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::cursors::{Cursor, Cursors, replaced};
+use super::listing::Listing;
+use super::listings::Listings;
+use super::registry::Image;
+use super::spool::Spool;
+use crate::error::{At, Errno, Result};
+use crate::format::payload::{CHUNK, Layout, Payload};
+use crate::store::disk::file::OpenFile;
+use crate::store::{Opened, Reader, retry_if_stale};
+
+pub struct Unpacker {
+    reader: Arc<Reader>,
+    listings: Listings,
+    spool: Spool,
+    cursors: Cursors,
+}
+
+impl Unpacker {
+    pub fn new(reader: Arc<Reader>, spool: Spool) -> Self {
+        Self {
+            reader,
+            listings: Listings::new(),
+            spool,
+            cursors: Cursors::default(),
+        }
+    }
+
+    /// Damage is logged by whoever finds it, and is a bare EIO from then on.
+    pub fn listing(&self, image: &Image) -> Result<Arc<Listing>> {
+        if let Some(listing) = self.listings.get(image.id) {
+            return Ok(listing);
+        }
+        let mut is_damaged = image.decoding.lock();
+        if let Some(listing) = self.listings.get(image.id) {
+            return Ok(listing);
+        }
+        if *is_damaged {
+            return Err(Errno::IO.into());
+        }
+        log::debug!("unpacking {}", image.path.display());
+        let (listing, notes) = match self.list(image) {
+            // The payload that was listed before was sound, so this is another.
+            Err(error) if error.is_damage() && image.fingerprint.get().is_some() => {
+                return Err(replaced()).at(&image.path);
+            }
+            Err(error) if error.is_damage() => {
+                *is_damaged = true;
+                log::error!("{error}");
+                return Err(Errno::IO.into());
+            }
+            listed => listed?,
+        };
+        if image.fingerprint.set(listing.fingerprint).is_ok() {
+            for note in notes {
+                log::warn!("{}: {note}", image.path.display());
+            }
+        }
+        let listing = Arc::new(listing);
+        self.listings.insert(image.id, Arc::clone(&listing));
+        Ok(listing)
+    }
+
+    fn list(&self, image: &Image) -> Result<(Listing, Vec<String>)> {
+        let listed = self.with_payload(image, |payload| match image.fingerprint.get() {
+            Some(&known) if !payload.has(known)? => Ok(None),
+            _ => Listing::new(image.id, image.properties, payload, &self.spool).map(Some),
+        });
+        listed?.ok_or_else(replaced).at(&image.path)
+    }
+
+    /// The bytes of a file from `offset`, and fewer than `len` only at its end.
+    pub fn read(
+        &self,
+        image: &Image,
+        listing: &Listing,
+        file: &Layout,
+        offset: u64,
+        len: u64,
+    ) -> Result<Vec<u8>> {
+        gather(file, offset, len, |number, offset, buffer| {
+            let mut is_spooled = || self.spool.read(listing.keys[number], offset, buffer);
+            if is_spooled() {
+                return Ok(());
+            }
+            let _turn = image.decoding.lock();
+            if is_spooled() {
+                return Ok(());
+            }
+            let mut cursor = match self.cursors.take(image.id, number) {
+                Some(cursor) => cursor,
+                None => Cursor::new(image.id, self.with_payload(image, Payload::chunks)?),
+            };
+            let chunk = cursor.chunk(number, &listing.keys, &self.spool);
+            buffer.copy_from_slice(&chunk.at(&image.path)?[offset..][..buffer.len()]);
+            self.cursors.put(cursor);
+            Ok(())
+        })
+    }
+
+    /// The first bytes of a file, if they take no decoding.
+    pub fn peek(&self, listing: &Listing, file: &Layout, len: u64) -> Option<Vec<u8>> {
+        let bytes = gather(file, 0, len, |number, offset, buffer| {
+            let is_spooled = self.spool.read(listing.keys[number], offset, buffer);
+            Ok(is_spooled.then_some(()).ok_or(Errno::AGAIN)?)
+        });
+        bytes.ok()
+    }
+
+    /// Runs `read` on whatever payload the image's package has now.
+    fn with_payload<T>(&self, image: &Image, read: impl Fn(&Payload) -> Result<T>) -> Result<T> {
+        let read = retry_if_stale(|| read_payload(&self.reader.open(&image.path)?, &read))?;
+        read.ok_or_else(replaced).at(&image.path)
+    }
+
+    pub fn drop_idle_decoders(&self, time: Duration) {
+        self.cursors.drop_idle(time);
+    }
+}
+
+/// `None` if the package has no payload.
+pub fn read_payload<T>(
+    opened: &Opened<'_>,
+    read: impl Fn(&Payload) -> Result<T>,
+) -> Result<Option<T>> {
+    // A decoder may outlive `opened`.
+    let file = OpenFile {
+        file: opened.file.file.try_clone().at(opened.path)?,
+        stamp: opened.stamp(),
+    };
+    let payload = Payload::of(Arc::clone(&opened.package), Arc::new(file));
+    opened.consistent(payload.as_ref().map(read).transpose())
+}
+
+/// Puts a range of a file together. `fill` gets a chunk's number, an offset in it and a buffer.
+fn gather(
+    file: &Layout,
+    offset: u64,
+    len: u64,
+    mut fill: impl FnMut(usize, usize, &mut [u8]) -> Result<()>,
+) -> Result<Vec<u8>> {
+    let start = offset.min(file.len());
+    let end = file.len().min(start + len);
+    let mut bytes = vec![0; (end - start) as usize];
+    for (part, mut position) in file.parts(start..end) {
+        let mut rest = &mut bytes[(part.start - start) as usize..(part.end - start) as usize];
+        while !rest.is_empty() {
+            let (number, offset) = (position / CHUNK as u64, position % CHUNK as u64);
+            let (piece, after) = rest.split_at_mut(rest.len().min(CHUNK - offset as usize));
+            fill(number as usize, offset as usize, piece)?;
+            position += piece.len() as u64;
+            rest = after;
+        }
+    }
+    Ok(bytes)
+}

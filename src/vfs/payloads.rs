@@ -1,0 +1,112 @@
+//! Where folders and images meet: which folder shows `image`, who may look into it, and which
+//! images are unpacked ahead of a sweep.
+
+use std::sync::Arc;
+use std::thread;
+use std::time::Duration;
+
+use super::entries;
+use super::image::{Images, NAME, Sweep};
+use super::inode::{Attributes, Ino, Sink};
+use super::tree::Tree;
+use crate::error::{Errno, Result};
+use crate::parallel;
+use crate::store::disk::access::Caller;
+
+/// The offset after `image` in a folder's listing, which is past all entries.
+pub const AFTER_IMAGE: u64 = i32::MAX as u64;
+
+/// A decoder that nobody has used for this long goes within as long again.
+const IDLE: Duration = Duration::from_secs(30);
+
+/// Working ahead shows nothing to anyone, so it needs nobody's rights.
+const DAEMON: Caller = Caller {
+    uid: 0,
+    gid: 0,
+    pid: None,
+};
+
+pub struct Payloads {
+    pub images: Images,
+    tree: Arc<Tree>,
+    sweep: Sweep,
+}
+
+impl Payloads {
+    pub fn new(images: Images, tree: Arc<Tree>) -> Self {
+        Self {
+            images,
+            tree,
+            sweep: Sweep::default(),
+        }
+    }
+
+    pub fn start(self: &Arc<Self>) {
+        for _ in 0..parallel::cores() {
+            let payloads = Arc::clone(self);
+            thread::spawn(move || {
+                loop {
+                    if let Ok(Some(top)) = payloads.top(&DAEMON, payloads.sweep.next()) {
+                        // A failure comes up again if the image is really entered.
+                        payloads.images.unpack_ahead(top).ok();
+                    }
+                }
+            });
+        }
+        let payloads = Arc::clone(self);
+        thread::spawn(move || {
+            loop {
+                thread::sleep(IDLE);
+                payloads.images.drop_idle_decoders(IDLE);
+            }
+        });
+    }
+
+    /// A folder's `image`, if it has one.
+    pub fn top(&self, caller: &Caller, folder: Ino) -> Result<Option<Ino>> {
+        let folder = self.tree.folder(folder)?;
+        let (opened, edition) = entries::open_edition(caller, &folder)?;
+        Ok(self.images.top(folder.ino(), edition, &opened))
+    }
+
+    pub fn lookup(&self, caller: &Caller, folder: Ino) -> Result<Option<Attributes>> {
+        let top = self.top(caller, folder)?;
+        let found = top.map(|top| self.images.attributes(top)).transpose()?;
+        Ok(found.inspect(|top| self.images.count_lookup(top.ino)))
+    }
+
+    /// Ends a folder's listing with its `image`, which then counts as looked up.
+    pub fn list(&self, caller: &Caller, folder: Ino, mut sink: impl Sink) -> Result<()> {
+        if let Some(top) = self.top(caller, folder)?
+            && sink(NAME, &self.images.attributes(top)?, AFTER_IMAGE)
+        {
+            self.images.count_lookup(top);
+        }
+        Ok(())
+    }
+
+    /// Unpacks the image that an inode is in, if the caller may read it.
+    pub fn enter(&self, caller: &Caller, ino: Ino) -> Result<&Images> {
+        let (folder, top) = self.images.place(ino)?;
+        if ino == top {
+            self.sweep.note_look(folder, |folder, is_backwards, count| {
+                self.tree.neighbours(folder, is_backwards, count)
+            });
+        }
+        // The check comes second, so that it is about the very payload that was unpacked.
+        let unpacked = self.images.unpack(ino);
+        self.check_reader(caller, ino).and(unpacked)?;
+        Ok(&self.images)
+    }
+
+    /// Rights come from the package as it is now, so they do not extend to an earlier payload.
+    pub fn check_reader(&self, caller: &Caller, ino: Ino) -> Result<()> {
+        if caller.is_foreign() {
+            let (folder, top) = self.images.place(ino)?;
+            if self.top(caller, folder)? != Some(top) {
+                return Err(Errno::STALE.into());
+            }
+        }
+        Ok(())
+    }
+}

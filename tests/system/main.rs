@@ -14,6 +14,7 @@ mod files;
 mod folders;
 mod formats;
 mod history;
+mod image;
 mod index;
 mod manual;
 mod model;

@@ -10,7 +10,9 @@ from pathlib import Path
 from statistics import median
 
 import binhost
+from image import image
 from rig import Rig, timed
+from table import agree, at_most, faster, memory, row
 
 GREP = "grep -l dev-libs/needle */RDEPEND"
 # A toggle, so that every run changes every package.
@@ -19,37 +21,6 @@ FORMATS = ("xpak", "gpkg")
 LARGE_PAYLOAD = 256 << 20
 # Portage needs minutes for a thousand updates, and takes as long for each.
 PORTAGE_SAMPLE = 50
-
-
-def agree(*answers: list[str]) -> None:
-    if not answers[0] or any(answer != answers[0] for answer in answers):
-        raise SystemExit("the contenders disagree")
-
-
-def duration(seconds: float) -> str:
-    return f"{seconds:.2f} s" if seconds >= 1 else f"{seconds * 1000:.0f} ms"
-
-
-def row(work: str, ours: str, peer: str, ratio: str, target: str, met: bool) -> None:
-    verdict = target and f"{target}, {'met' if met else 'missed'}"
-    print(f"| {work} | {ours} | {peer} | {ratio} | {verdict} |", flush=True)
-
-
-def at_most(work: str, ours: float, peer: str, theirs: float, limit: float) -> None:
-    ratio = ours / theirs
-    against = f"{peer} {duration(theirs)}"
-    row(work, duration(ours), against, f"{ratio:.2f}x", f"<= {limit}x", ratio <= limit)
-
-
-def faster(work: str, ours: float, portage: float, goal: float = 0) -> None:
-    ratio = portage / ours
-    against, target = f"Portage {duration(portage)}", f">= {goal}x" if goal else ""
-    row(work, duration(ours), against, f"{ratio:.2f}x as fast", target, ratio >= goal)
-
-
-def memory(rig: Rig, work: str) -> None:
-    peak, rig.peak_mib = rig.peak_mib, 0
-    row(f"{work}: peak memory", f"{peak:.0f} MiB", "", "", "<= 64 MiB", peak <= 64)
 
 
 def query(rig: Rig, runs: int) -> None:
@@ -161,6 +132,7 @@ PARTS: dict[str, Callable[[Rig, int], None]] = {
     "edit": edit,
     "large": large,
     "scale": scale,
+    "image": image,
 }
 
 

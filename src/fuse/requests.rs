@@ -59,32 +59,39 @@ impl Requests {
         &self.dispatcher.vfs
     }
 
-    fn open_for_reading(&self, caller: Caller, ino: INodeNo, reply: ReplyOpen) {
-        let (ino, notifier) = (Ino(ino.0), Arc::clone(&self.notifier));
+    /// Fills the page cache, which spares a read request and the getattr that follows a read.
+    ///
+    /// It is the one notification that is safe in a handler: it waits only for the file's pages.
+    /// Nobody can have locked an entry's, and for an image's another thread answers the read.
+    fn primer(&self) -> impl Fn(Ino, &[u8]) + use<> {
+        let notifier = Arc::clone(&self.notifier);
+        move |ino, start| {
+            if let Some(notifier) = notifier.get() {
+                notifier.store(INodeNo(ino.0), 0, start).ok();
+            }
+        }
+    }
+
+    fn open_for_reading(&self, caller: Caller, ino: Ino, reply: ReplyOpen) {
+        let prime = self.primer();
+        let flags = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH;
         self.dispatcher.slow_if(ino.is_in_image(), move |vfs| {
-            // Filling the page cache now spares a read request, and the getattr that follows a
-            // read. It is the one notification that is safe in a handler: it waits only for the
-            // file's pages. Nobody can have locked an entry's, and for an image's there is always
-            // another thread to answer the read.
-            let prime = |value: &[u8]| {
-                if let Some(notifier) = notifier.get() {
-                    notifier.store(INodeNo(ino.0), 0, value).ok();
-                }
-            };
-            let flags = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH;
-            match vfs.open(&caller, ino, Intent::Read, prime) {
+            match vfs.open(&caller, ino, Intent::Read, |start| prime(ino, start)) {
                 Ok(()) => reply.opened(READER, flags),
                 Err(error) => reply.error(errno(error)),
             }
+            vfs.prime_ahead(ino, prime);
         });
     }
 
     fn read_range(&self, ino: Ino, offset: u64, len: u32, reply: ReplyData) {
+        let prime = self.primer();
         self.dispatcher.slow_if(ino.is_in_image(), move |vfs| {
             match vfs.read(ino, offset, len) {
                 Ok(bytes) => reply.data(&bytes),
                 Err(error) => reply.error(errno(error)),
             }
+            vfs.prime_ahead(ino, prime);
         });
     }
 
@@ -272,7 +279,7 @@ impl Filesystem for Requests {
         let caller = caller(request);
         let (intent, flags) = match flags.acc_mode() {
             _ if flags.0 & libc::O_TRUNC != 0 => (Intent::Replace, FopenFlags::empty()),
-            OpenAccMode::O_RDONLY => return self.open_for_reading(caller, ino, reply),
+            OpenAccMode::O_RDONLY => return self.open_for_reading(caller, Ino(ino.0), reply),
             _ => (Intent::Write, FopenFlags::FOPEN_KEEP_CACHE),
         };
         self.dispatcher.slow(

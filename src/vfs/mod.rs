@@ -249,6 +249,14 @@ impl Vfs {
         entries::open(caller, &*self.folder(ino)?, ino.slot(), intent, prime)
     }
 
+    /// For after an open or a read has been answered. `prime` may be given the bytes of the files
+    /// that come next in an image.
+    pub fn prime_ahead(&self, ino: Ino, prime: impl Fn(Ino, &[u8])) {
+        if let Some(payloads) = self.payloads_for(ino) {
+            payloads.images.prime_ahead(ino, prime);
+        }
+    }
+
     /// A range of a file, or of a symlink's target.
     pub fn read(&self, ino: Ino, offset: u64, len: u32) -> Result<Vec<u8>> {
         if let Some(payloads) = self.payloads_for(ino) {

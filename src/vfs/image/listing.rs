@@ -2,6 +2,7 @@
 //! complete listing or none.
 
 use std::panic::resume_unwind;
+use std::sync::atomic::AtomicU32;
 use std::sync::mpsc::sync_channel;
 use std::thread;
 
@@ -19,6 +20,8 @@ pub struct Listing {
     /// One for each chunk of the archive.
     pub keys: Vec<Key>,
     pub fingerprint: Fingerprint,
+    /// The file that was last opened or read.
+    pub last_used: AtomicU32,
 }
 
 impl Listing {
@@ -55,6 +58,7 @@ impl Listing {
             tree,
             keys,
             fingerprint,
+            last_used: AtomicU32::new(u32::MAX),
         };
         Ok((listing, notes))
     }

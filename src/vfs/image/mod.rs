@@ -20,6 +20,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use self::listing::Listing;
 use self::registry::{Image, Registry};
 use self::spool::Spool;
 pub use self::sweep::Sweep;
@@ -33,8 +34,9 @@ use crate::store::{Opened, Reader};
 /// The directory's name in a folder.
 pub const NAME: &[u8] = b"image";
 
-/// How much of a file is offered to the kernel when it is first opened.
-const PRIMED: u64 = 128 << 10;
+/// How much of a file is offered to the kernel before it asks, and how many files ahead.
+const PRIMED_LEN: u64 = 128 << 10;
+const PRIMED_FILES: u32 = 8;
 
 /// Where unpacked bytes are kept, and how many.
 pub struct ImageCache {
@@ -177,15 +179,34 @@ impl Images {
     /// The start of a file that the kernel has not seen is given to `prime`, with no lock held.
     pub fn open(&self, ino: Ino, prime: impl FnOnce(&[u8])) -> Result<()> {
         let listing = self.unpacker.listing(&*self.registry.get(ino.image())?)?;
-        let node = listing.tree.get(ino.slot())?;
-        if let Content::File(file) = &node.content
-            && file.len() > 0
-            && !node.was_opened.swap(true, Ordering::Relaxed)
-            && let Some(start) = self.unpacker.peek(&listing, file, PRIMED)
-        {
+        if let Some(start) = self.unseen_start(&listing, ino.slot()) {
             prime(&start);
         }
         Ok(())
+    }
+
+    /// Does the same for the files after one that is in use, if they are being read in order.
+    pub fn prime_ahead(&self, ino: Ino, prime: impl Fn(Ino, &[u8])) {
+        let (Some(listing), id) = (self.unpacker.listing_at_hand(ino.image()), ino.slot()) else {
+            return;
+        };
+        let last = listing.last_used.swap(id, Ordering::Relaxed);
+        if id > last && id - last <= 2 * PRIMED_FILES {
+            for next in id + 1..=id + PRIMED_FILES {
+                if let Some(start) = self.unseen_start(&listing, next) {
+                    prime(Ino::in_image(ino.image(), next), &start);
+                }
+            }
+        }
+    }
+
+    fn unseen_start(&self, listing: &Listing, id: NodeId) -> Option<Vec<u8>> {
+        let node = listing.tree.get(id).ok()?;
+        let Content::File(file) = &node.content else {
+            return None;
+        };
+        let is_unseen = file.len() > 0 && !node.is_primed.swap(true, Ordering::Relaxed);
+        is_unseen.then(|| self.unpacker.peek(listing, file, PRIMED_LEN))?
     }
 
     /// A range of a file, or the whole target of a symlink.

@@ -28,7 +28,8 @@ pub struct Node {
     pub links: u32,
     /// The directory in which it was made.
     pub parent: NodeId,
-    pub was_opened: AtomicBool,
+    /// Its start has been offered to the kernel.
+    pub is_primed: AtomicBool,
     children: Option<Box<Children>>,
 }
 
@@ -77,7 +78,7 @@ impl Tree {
             content,
             links: 0,
             parent,
-            was_opened: AtomicBool::new(false),
+            is_primed: AtomicBool::new(false),
             children: None,
         });
         (self.nodes.len() - 1) as NodeId

@@ -32,6 +32,10 @@ impl Unpacker {
         }
     }
 
+    pub fn listing_at_hand(&self, image: u32) -> Option<Arc<Listing>> {
+        self.listings.get(image)
+    }
+
     /// Damage is logged by whoever finds it, and is a bare EIO from then on.
     pub fn listing(&self, image: &Image) -> Result<Arc<Listing>> {
         if let Some(listing) = self.listings.get(image.id) {

@@ -17,7 +17,8 @@ pub struct Ino(pub u64);
 impl Ino {
     pub const ROOT: Self = Self(1);
 
-    const IMAGE_FLAG: u32 = 1 << 31;
+    /// Not the highest bit, because some programs take inode numbers to be signed.
+    const IMAGE_FLAG: u32 = 1 << 30;
 
     pub(super) fn new(folder: u32, slot: u32) -> Self {
         Self(u64::from(folder) << 32 | u64::from(slot))

@@ -2,6 +2,7 @@
 //! can be made again, so one that finds no room is not kept, and nothing here fails.
 
 use std::fs::File;
+use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Once};
@@ -10,6 +11,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use twox_hash::XxHash3_64;
 
+use crate::error::Errno;
 use crate::format::payload::CHUNK;
 
 /// Names a chunk by its content, so whatever is found under a key is right. Images share no keys,
@@ -95,21 +97,32 @@ impl Spool {
         if self.slots.lock().filled.get(&key).is_some() {
             return;
         }
-        // On a full disk, a slot that has been written before can still be.
-        for take in [Slots::take_empty, Slots::take_oldest] {
-            let Some(slot) = take(&mut self.slots.lock()) else {
-                continue;
-            };
-            let Err(error) = file.write_all_at(chunk, slot) else {
-                self.slots.lock().filled.put(key, Arc::new(slot));
+        let empty = self.slots.lock().take_empty();
+        if let Some(slot) = empty {
+            let written = check_room(file).and_then(|()| file.write_all_at(chunk, slot));
+            if self.settle(key, slot, written) {
                 return;
-            };
-            self.slots.lock().spare.push(slot);
-            self.warn(&error);
+            }
+        }
+        // Even on a full disk, a slot that has been written can be written again.
+        let oldest = self.slots.lock().take_oldest();
+        if let Some(slot) = oldest {
+            self.settle(key, slot, file.write_all_at(chunk, slot));
         }
     }
 
-    fn warn(&self, error: &std::io::Error) {
+    /// Puts a slot back, and returns whether it is filled.
+    fn settle(&self, key: Key, slot: u64, written: io::Result<()>) -> bool {
+        if let Err(error) = written {
+            self.slots.lock().spare.push(slot);
+            self.warn(&error);
+            return false;
+        }
+        self.slots.lock().filled.put(key, Arc::new(slot));
+        true
+    }
+
+    fn warn(&self, error: &io::Error) {
         self.warning.call_once(|| {
             log::warn!(
                 "{}: cannot keep unpacked files here, so images are slower to read: {error}; \
@@ -118,6 +131,18 @@ impl Spool {
             );
         });
     }
+}
+
+/// Leaves a twentieth of the disk free, or at most 1 GiB, because saves and builds need it more.
+fn check_room(file: &File) -> io::Result<()> {
+    let disk = rustix::fs::fstatvfs(file)?;
+    let bytes = |blocks: u64| blocks.saturating_mul(disk.f_frsize);
+    let reserve = (bytes(disk.f_blocks) / 20).min(1 << 30);
+    // A tmpfs with no limit reports no blocks at all.
+    if disk.f_blocks > 0 && bytes(disk.f_bavail) < reserve + CHUNK as u64 {
+        return Err(Errno::NOSPC.into());
+    }
+    Ok(())
 }
 
 #[cfg(test)]

@@ -76,10 +76,11 @@ fn a_full_disk_only_costs_a_warning() {
         return;
     }
     let (host, contents) = large_host();
-    host.sh("mkdir tmp; mount -t tmpfs -o size=900k none tmp");
+    host.sh("mkdir tmp; mount -t tmpfs -o size=1M none tmp");
     let mount = mount_images(&host, "");
     assert_reads_in_any_order(&mount, &contents);
     assert!(matches!(&*complaints(&mount), [line] if line.contains("No space left")));
+    host.sh("echo 'room for others' >tmp/other");
 }
 
 #[test]

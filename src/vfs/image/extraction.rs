@@ -169,3 +169,70 @@ fn steps(path: &[u8]) -> impl Iterator<Item = &[u8]> {
     let names = path.split(|&byte| byte == b'/');
     names.filter(|name| !matches!(*name, b"" | b"."))
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::SystemTime;
+
+    use super::*;
+    use crate::format::is_file_name;
+    use crate::format::payload::Special;
+
+    const PROPERTIES: Properties = Properties {
+        mode: 0,
+        uid: 0,
+        gid: 0,
+        mtime: SystemTime::UNIX_EPOCH,
+    };
+
+    fn random_member(rng: &mut fastrand::Rng) -> Member {
+        let [path, target] = [(); 2].map(|()| {
+            let names =
+                (0..rng.usize(..5)).map(|_| ["a", "b", "a", "b", "", ".", ".."][rng.usize(..7)]);
+            names.collect::<Vec<_>>().join("/").into_bytes()
+        });
+        let (content, link) = match rng.u8(..5) {
+            0 => (Content::Directory, None),
+            1 => (Content::Symlink(target), None),
+            2 => (Content::Special(Special::Fifo), Some(HardLink::To(target))),
+            3 => (
+                Content::Special(Special::Fifo),
+                Some(HardLink::Inode([rng.u32(..2); 3])),
+            ),
+            _ => (Content::Special(Special::Fifo), None),
+        };
+        Member {
+            path,
+            properties: PROPERTIES,
+            content,
+            link,
+        }
+    }
+
+    #[test]
+    fn any_members_make_a_tree_of_file_names_with_the_right_link_counts() {
+        for seed in 0..2000 {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let mut extraction = Extraction::new(PROPERTIES, None);
+            (0..12).for_each(|_| extraction.add(random_member(&mut rng)).unwrap());
+            let (tree, _) = extraction.finish();
+
+            let (mut names, mut unvisited) = (HashMap::new(), vec![ROOT]);
+            while let Some(directory) = unvisited.pop() {
+                for (name, child) in tree[directory].children_from(0) {
+                    assert!(is_file_name(name), "seed {seed}");
+                    if tree[child].is_directory() {
+                        assert_eq!(tree[child].parent, directory, "seed {seed}");
+                        unvisited.push(child);
+                    } else {
+                        *names.entry(child).or_insert(0) += 1;
+                    }
+                }
+            }
+            assert!(
+                names.iter().all(|(&id, &count)| tree[id].links == count),
+                "seed {seed}"
+            );
+        }
+    }
+}

@@ -122,6 +122,22 @@ fn a_member_that_would_land_outside_is_hidden_and_logged() {
 }
 
 #[test]
+fn an_absolute_symlink_leads_out_of_the_mount_unless_it_is_nosymfollow() {
+    let host = Host::new();
+    let payload = Tar::default().symlink("link", "/dev/null").zstd();
+    put_payload(&host, Format::Xpak, "foo", &payload);
+    let mount = mount_images(&host, "");
+    assert_eq!(text(mount.join("foo/image/link")), "");
+    mount.finish();
+    if has_root() {
+        let mount = mount_images(&host, "nosymfollow");
+        let link = mount.join("foo/image/link");
+        assert_eq!(errno(fs::read(&link)), libc::ELOOP);
+        assert_eq!(fs::read_link(&link).unwrap(), Path::new("/dev/null"));
+    }
+}
+
+#[test]
 fn whoever_may_read_the_package_may_read_its_image_and_nobody_else() {
     if !has_root() {
         return;

@@ -70,8 +70,8 @@ const DEFINITIONS: &[Definition] = &[
         parse: |_| Some(Setting::Image),
     },
     Definition {
-        syntax: "image_cache=SIZE[K|M|G]",
-        help: "Keep this much of those files in $TMPDIR (default 2G)",
+        syntax: "image_cache=SIZE",
+        help: "Keep this much of them in $TMPDIR, such as 500M (default 2G)",
         parse: size,
     },
     Definition {

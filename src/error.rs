@@ -41,6 +41,15 @@ impl Error {
         self.cause.as_deref()
     }
 
+    /// The message, less the name of a file that the reader has been given already.
+    pub fn cause_without(&self, path: &Path) -> String {
+        let (message, subject) = (self.to_string(), format!("{}: ", path.display()));
+        message
+            .strip_prefix(&subject)
+            .unwrap_or(&message)
+            .to_owned()
+    }
+
     pub fn is_damage(&self) -> bool {
         self.damage
     }

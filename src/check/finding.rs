@@ -24,6 +24,10 @@ pub enum Remedy {
     Reindex,
     ReindexIfMeant,
     Fix,
+    Sign,
+    SignFrom,
+    Trust,
+    BuildAsGpkg,
     NamePkgdir,
     Look,
 }
@@ -62,6 +66,10 @@ impl Display for Remedy {
                 write!(f, "if it was changed on purpose {REINDEX}, else rebuild it")
             }
             Self::Fix => write!(f, "run xpakfs check --fix"),
+            Self::Sign => write!(f, "run xpakfs sign --key KEY"),
+            Self::SignFrom => write!(f, "run xpakfs sign --key KEY --from that key"),
+            Self::Trust => write!(f, "import and trust that key, or sign it with another"),
+            Self::BuildAsGpkg => write!(f, "rebuild it as a gpkg"),
             Self::NamePkgdir => write!(f, "give the directory that holds the categories"),
             Self::Look => write!(f, "check its permissions and its disk"),
         }

@@ -23,6 +23,7 @@ use crate::parallel;
 use crate::store::disk::leftover::{Kind, Leftover};
 use crate::store::index::{PLAIN, nearby};
 use crate::store::recover::is_abandoned;
+use crate::store::save::gpg::Keyring;
 use crate::store::source::is_being_built;
 use crate::store::{Reader, Scan, Source, Stamp, retry_if_stale};
 
@@ -41,12 +42,13 @@ pub fn scan_when_settled(source: &Source) -> Scan {
     scan
 }
 
-/// `progress` is called for each package, on any thread.
+/// Signatures are verified if there is a keyring. `progress` is called for each package, on any thread.
 pub fn check(
     reader: &Reader,
     source: &Source,
     scan: &Scan,
     will_reindex: bool,
+    keyring: Option<&Keyring>,
     progress: impl Fn() + Sync,
 ) -> Report {
     let mut report = Report::default();
@@ -56,6 +58,7 @@ pub fn check(
         source,
         indexes: read_indexes(source, scan, &mut report),
         will_reindex,
+        keyring,
     };
     let dir = source.path();
     if will_reindex && Stamp::of(&dir.join(PLAIN)).is_err() {

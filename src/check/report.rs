@@ -29,7 +29,7 @@ impl Report {
     }
 
     pub(super) fn add_unreadable(&mut self, path: &Path, error: &Error) {
-        let cause = cause(path, error);
+        let cause = error.cause_without(path);
         if error.is_damage() {
             self.add(path, format_args!("damaged: {cause}"), Remedy::Rebuild);
         } else {
@@ -66,7 +66,7 @@ impl Report {
             match indexes.reindex(&dir, source.path(), corrections) {
                 Ok(packages) => settled.extend(packages.into_iter().chain(files)),
                 Err(error) => {
-                    let problem = format!("cannot be written: {}", cause(&files[0], &error));
+                    let problem = format!("cannot be written: {}", error.cause_without(&files[0]));
                     self.add(&files[0], problem, Remedy::Look);
                 }
             }
@@ -75,10 +75,4 @@ impl Report {
             .retain(|finding| !(finding.remedy.is_for_index() && settled.contains(&finding.path)));
         self.mismatched.intersection(&settled).cloned().collect()
     }
-}
-
-/// The error, without naming the file a second time.
-fn cause(path: &Path, error: &Error) -> String {
-    let (cause, subject) = (error.to_string(), format!("{}: ", path.display()));
-    cause.strip_prefix(&subject).unwrap_or(&cause).to_owned()
 }

@@ -1,14 +1,13 @@
 //! The definitions from which the parser, `--help`, the man page and the completions are made.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::error::{ContextKind, ErrorKind};
-use clap::{ArgAction, ArgGroup, Args, CommandFactory, Parser, Subcommand, ValueEnum, ValueHint};
+use clap::{ArgAction, ArgGroup, Args, Parser, Subcommand, ValueEnum, ValueHint};
 
 use super::options::{OptionParser, Settings, manual};
 
-pub const EXAMPLES: [(&str, &str); 8] = [
+pub const EXAMPLES: [(&str, &str); 9] = [
     (
         "xpakfs /var/cache/binpkgs /mnt/x",
         "Mount, and leave a daemon",
@@ -30,6 +29,10 @@ pub const EXAMPLES: [(&str, &str); 8] = [
     (
         "xpakfs check /var/cache/binpkgs",
         "Find what would trip emerge",
+    ),
+    (
+        "xpakfs sign --key KEY /var/cache/binpkgs",
+        "Sign a whole binhost",
     ),
     ("umount /mnt/x", "Unmount (or: fusermount3 -u)"),
 ];
@@ -55,28 +58,6 @@ pub struct Arguments {
     pub command: Option<Command>,
     #[command(flatten)]
     pub mount: Mount,
-}
-
-impl Arguments {
-    /// Parses this process's arguments, or exits with a message.
-    pub fn read() -> Self {
-        let refuse = |message: String| Self::command().error(ErrorKind::UnknownArgument, message);
-        let arguments = Self::try_parse().unwrap_or_else(|error| {
-            // clap takes any third path for a misplaced command.
-            match error.get(ContextKind::InvalidSubcommand) {
-                Some(extra) => refuse(format!("unexpected argument '{extra}'")).exit(),
-                None => error.exit(),
-            }
-        });
-        // Else `xpakfs -v log binpkgs` would mount `log` over the packages.
-        if let Some(name) = arguments.mount.source.as_deref().and_then(Path::to_str)
-            && Command::has_subcommand(name)
-        {
-            let message = format!("options go after '{name}'; for a SOURCE, write ./{name}");
-            refuse(message).exit();
-        }
-        arguments
-    }
 }
 
 #[derive(Args)]
@@ -107,6 +88,8 @@ pub enum Command {
     Log(Log),
     /// Take back the last command that saved; run it again to go further back
     Undo(Undo),
+    /// Sign every gpkg that KEY has not signed
+    Sign(Sign),
     /// Print the man page or shell completions
     Generate {
         /// What to print
@@ -122,6 +105,9 @@ pub struct Check {
     /// Make Packages and Packages.gz right, and report what is left
     #[arg(long)]
     pub reindex: bool,
+    /// Also verify signatures as a client would, with the keyring in GNUPGHOME
+    #[arg(long)]
+    pub signatures: bool,
     /// A directory of packages, one package file, or a mount or folder of xpakfs
     pub source: PathBuf,
 }
@@ -163,6 +149,31 @@ pub struct Undo {
     pub options: Vec<Settings>,
     /// A directory of packages, one package file, or a mount or folder of xpakfs
     pub source: PathBuf,
+}
+
+#[derive(Args)]
+pub struct Sign {
+    /// The GnuPG key to sign with
+    #[arg(long)]
+    pub key: String,
+    /// Also replace the signatures of this key, even if it is untrusted or has expired
+    #[arg(long, value_name = "FINGERPRINT", value_parser = fingerprint)]
+    pub from: Vec<String>,
+    /// Show the plan and change nothing
+    #[arg(short = 'n', long)]
+    pub dry_run: bool,
+    /// A directory of packages, one package file, or a mount or folder of xpakfs
+    pub source: PathBuf,
+}
+
+/// A key id will not do, because anyone can make a key that has it.
+fn fingerprint(given: &str) -> Result<String, &'static str> {
+    let digits = given.strip_prefix("0x").unwrap_or(given).replace(' ', "");
+    if [40, 64].contains(&digits.len()) && digits.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+        Ok(digits.to_ascii_uppercase())
+    } else {
+        Err("write the whole fingerprint, as gpg --fingerprint shows it")
+    }
 }
 
 #[derive(Clone, Copy, ValueEnum)]

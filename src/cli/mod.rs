@@ -6,24 +6,26 @@ mod daemon;
 mod logging;
 mod options;
 mod output;
+mod parse;
 mod patch;
 mod source;
 
 use std::process::ExitCode;
 
-use self::arguments::{Arguments, Command};
+use self::arguments::Command;
 use crate::error::Errno;
 use crate::text::Printable;
 
 /// Runs the `xpakfs` command with this process's arguments.
 pub fn run() -> ExitCode {
-    let arguments = Arguments::read();
+    let arguments = parse::arguments();
     let outcome = match &arguments.command {
         None => commands::mount::run(&arguments.mount),
         Some(command) => logging::start(0, None, false).and_then(|()| match command {
             Command::Check(check) => commands::check::run(check),
             Command::Log(log) => commands::log::run(log),
             Command::Undo(undo) => commands::undo::run(undo),
+            Command::Sign(sign) => commands::sign::run(sign),
             Command::Generate { what } => commands::generate::run(*what),
         }),
     };

@@ -54,6 +54,10 @@ pub(super) trait Format: Send + Sync {
         Ok(Vec::new())
     }
 
+    fn signed_anew(&self, _: &dyn Input, _: &dyn Signer, _min_len: u64) -> Result<Vec<Piece>> {
+        Err(Error::new(Errno::NOTSUP, "only a gpkg can be signed"))
+    }
+
     /// The bytes held in memory beside the entries' names.
     fn weight(&self) -> usize {
         0
@@ -260,6 +264,16 @@ impl Package {
     /// Each member that a signed package has a signature for, with what this one has.
     pub fn signatures(&self, input: &dyn Input, verifier: &dyn Verifier) -> Result<Vec<Signed>> {
         self.format.signatures(input, verifier)
+    }
+
+    /// The file that this package becomes with the signer's signatures, and no others.
+    pub fn signed_anew(
+        &self,
+        input: &dyn Input,
+        signer: &dyn Signer,
+        min_len: u64,
+    ) -> Result<Vec<Piece>> {
+        self.format.signed_anew(input, signer, min_len)
     }
 
     /// Roughly the memory that this table takes.

@@ -1,5 +1,6 @@
 //! OpenPGP signatures, as far as packages need them.
 
+use std::fmt::{self, Display, Formatter};
 use std::io::Read;
 
 use crate::error::Result;
@@ -25,6 +26,8 @@ pub trait Verifier: Sync {
 pub struct Signature {
     /// The fingerprint of the primary key, or where that is not known, the signing key's id.
     pub key: String,
+    /// The same for the key that made it, which may be a subkey of that.
+    pub subkey: String,
     pub standing: Standing,
 }
 
@@ -46,4 +49,30 @@ pub struct Signed {
     /// Whether an edit of the entries replaces it, and so its signatures.
     pub is_metadata: bool,
     pub signatures: Vec<Signature>,
+}
+
+impl Signed {
+    /// The signature that decides for Portage: any that is not good, or else the best.
+    pub fn deciding(&self) -> Option<&Signature> {
+        let worst = self.signatures.iter().max_by_key(|it| it.standing);
+        let best = self.signatures.iter().min_by_key(|it| it.standing);
+        worst
+            .filter(|it| it.standing > Standing::Untrusted)
+            .or(best)
+    }
+}
+
+/// Completes "the package is ...".
+impl Display for Signature {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let which = match self.standing {
+            Standing::Trusted => "is trusted",
+            Standing::Untrusted => "is untrusted",
+            Standing::Expired => "has expired",
+            Standing::Unknown => "is unknown",
+            Standing::Revoked => "is revoked",
+            Standing::Bad => return f.write_str("badly signed"),
+        };
+        write!(f, "signed by the key {}, which {which}", self.key)
+    }
 }

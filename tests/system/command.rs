@@ -21,6 +21,8 @@ fn mistakes_get_a_message_and_a_status_before_any_daemon_starts() {
         ("undo --last 1 --since 1m binpkgs", 2, "cannot be used with"),
         ("log --since soon binpkgs", 2, "--since"),
         ("log -o ro binpkgs", 2, "unknown option 'ro'"),
+        ("chek binpkgs", 1, "did you mean 'xpakfs check'?"),
+        ("udno --last 1 binpkgs", 2, "did you mean 'xpakfs undo'?"),
         ("check missing", 1, "missing: No such file"),
         ("missing mnt", 1, "SOURCE: missing: No such file"),
         ("/dev/null mnt", 1, "not a directory or a package file"),

@@ -2,10 +2,12 @@
 
 use crate::support::*;
 
+mod binhost;
+
 const PATH: &str = "app-misc/foo/foo-1.0-1.gpkg.tar";
 
-/// A keyring with the keys `builder` and `editor`, and a package that the first has signed.
-fn signed_host() -> Host {
+/// Portage, and a keyring with the keys `builder` and `editor`.
+fn host_with_keys() -> Host {
     let host = Host::with_portage(Format::Gpkg);
     host.sh(r#"
         mkdir -m 700 gnupg
@@ -19,6 +21,12 @@ BINPKG_GPG_VERIFY_GPG_HOME="$GNUPGHOME"
 GPG_VERIFY_USER_DROP=""
 GPG_VERIFY_GROUP_DROP=""
 EOF"#);
+    host
+}
+
+/// With a package that `builder` has signed.
+fn signed_host() -> Host {
+    let host = host_with_keys();
     host.portage("FEATURES=binpkg-signing emerge -B foo");
     host
 }
@@ -139,7 +147,7 @@ fn a_missing_key_fails_at_mount_time() {
 /// Makes the keyring know `name`'s key without trusting it.
 fn distrust(host: &Host, name: &str) {
     host.sh(&format!(
-        r#"gpg -k --with-colons {name}@ | awk -F: '/^fpr/ {{ print $10 ":3:" }}' | gpg -q --import-ownertrust
+        r#"gpg -k --with-colons "<{name}@example.org>" | awk -F: '/^fpr/ {{ print $10 ":3:" }}' | gpg -q --import-ownertrust
         gpg -q --check-trustdb"#
     ));
 }

@@ -14,6 +14,7 @@ use crate::cli::{arguments, source};
 use crate::error::{Errno, Error, Result};
 use crate::store::recover::recover;
 use crate::store::save::Settings;
+use crate::store::save::gpg::Keyring;
 use crate::store::{Source, Store};
 use crate::text::Printable;
 
@@ -29,9 +30,15 @@ pub fn run(arguments: &arguments::Check) -> Result<ExitCode> {
     }
     let scan = scan_when_settled(&source);
     let progress = ProgressBar::new(scan.packages.len() as u64);
-    let mut report = check(&store.reader, &source, &scan, arguments.reindex, || {
-        progress.inc(1)
-    });
+    let keyring = arguments.signatures.then(Keyring::of_user);
+    let mut report = check(
+        &store.reader,
+        &source,
+        &scan,
+        arguments.reindex,
+        keyring.as_ref(),
+        || progress.inc(1),
+    );
     progress.finish_and_clear();
 
     let replaced = if arguments.reindex {

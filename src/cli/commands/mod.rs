@@ -4,4 +4,5 @@ pub mod check;
 pub mod generate;
 pub mod log;
 pub mod mount;
+pub mod sign;
 pub mod undo;

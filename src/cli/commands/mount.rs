@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use crate::cli::daemon::{self, Side, Signals};
 use crate::cli::options::Options;
-use crate::cli::{arguments, logging, output, source};
+use crate::cli::{arguments, logging, output, parse, source};
 use crate::error::{At, Errno, Error, Result};
 use crate::fuse::Mount;
 use crate::store::history::History;
@@ -26,7 +26,10 @@ pub fn run(arguments: &arguments::Mount) -> Result<ExitCode> {
     let (Some(source), Some(mountpoint)) = (&arguments.source, &arguments.mountpoint) else {
         return Err(Errno::INVAL.into());
     };
-    let source = source::for_mounting(source)?;
+    let source = source::for_mounting(source).map_err(|error| match parse::suggestion(source) {
+        Some(tip) => Error::new(error.errno(), format_args!("{error}; {tip}")),
+        None => error,
+    })?;
     let mountpoint =
         check_mountpoint(mountpoint, &source).map_err(|error| error.about("bad MOUNTPOINT"))?;
     check_fuse_device()?;

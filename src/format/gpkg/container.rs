@@ -11,6 +11,9 @@ use crate::format::package::Piece;
 pub const MARKER: &str = "gpkg-1";
 pub const MANIFEST: &str = "Manifest";
 
+/// Bounds the Manifest and each signature.
+pub const MAX_SMALL_MEMBER: u64 = 1 << 20;
+
 /// Bounds the headers, and so the number of members. A package has four to six.
 const MAX_HEADERS: u64 = 256 << 10;
 
@@ -97,16 +100,31 @@ impl Container {
 
     /// The archive with new content for the named members.
     pub fn replacing(&self, replaced: &[(String, Vec<u8>)], min_len: u64) -> Vec<Piece> {
+        self.rebuilt(self.members.iter().map(|(name, _)| name), replaced, min_len)
+    }
+
+    /// An archive of the members with these names. Those that are not `new` keep their bytes.
+    pub fn rebuilt<'a>(
+        &self,
+        names: impl Iterator<Item = &'a String>,
+        new: &[(String, Vec<u8>)],
+        min_len: u64,
+    ) -> Vec<Piece> {
         let (mut pieces, mut len) = (Vec::new(), 0);
-        for (name, member) in &self.members {
-            if let Some((_, content)) = replaced.iter().find(|(replaced, _)| replaced == name) {
+        for name in names {
+            let old = self.member(name).ok();
+            if let Some((_, content)) = new.iter().find(|(new, _)| new == name) {
+                let path = old.map_or_else(
+                    || [&self.top[..], b"/", name.as_bytes()].concat(),
+                    |old| old.path.clone(),
+                );
                 let mut bytes = Vec::new();
-                archive::append(&mut bytes, &member.path, content);
+                archive::append(&mut bytes, &path, content);
                 len += bytes.size();
                 pieces.push(Piece::New(bytes));
-            } else {
-                len += member.whole.end - member.whole.start;
-                pieces.push(Piece::Kept(member.whole.clone()));
+            } else if let Some(old) = old {
+                len += old.whole.end - old.whole.start;
+                pieces.push(Piece::Kept(old.whole.clone()));
             }
         }
         let mut ending = archive::ending(len);

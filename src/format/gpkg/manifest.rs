@@ -44,15 +44,16 @@ impl Manifest {
         &self.lines
     }
 
+    fn line(&self, name: &str) -> Result<&String> {
+        let mut lines = self.lines.iter();
+        lines
+            .find(|line| member_name(line) == Some(name))
+            .ok_or_else(|| Error::damaged(format_args!("the Manifest does not list {name}")))
+    }
+
     /// What the member's line says after its name.
     fn claims(&self, name: &str) -> Result<impl Iterator<Item = &str>> {
-        let line = self
-            .lines
-            .iter()
-            .find(|line| member_name(line) == Some(name));
-        let line =
-            line.ok_or_else(|| Error::damaged(format_args!("the Manifest does not list {name}")))?;
-        Ok(words(line).skip(2))
+        Ok(words(self.line(name)?).skip(2))
     }
 
     pub fn verify_size(&self, name: &str, size: u64) -> Result<()> {
@@ -107,18 +108,23 @@ impl Manifest {
         self.verify_content(name, BufReader::with_capacity(256 << 10, content))
     }
 
-    /// The unsigned text, with new lines for the given members and every other line as it was.
-    pub fn updated(&self, members: &[(String, Vec<u8>)]) -> Result<Vec<u8>> {
+    /// The unsigned text for the members with these names. Those that are not `new` keep their lines.
+    pub fn rebuilt(&self, names: &[String], new: &[(String, Vec<u8>)]) -> Result<Vec<u8>> {
         let mut text = String::new();
-        for old in &self.lines {
-            let name = member_name(old);
-            match members.iter().find(|(new, _)| name == Some(new)) {
-                Some((name, content)) => text += &line(name, content)?,
-                None => text += old,
+        for name in names {
+            match new.iter().find(|(new, _)| new == name) {
+                Some((_, content)) => text += &line(name, content)?,
+                None => text += self.line(name)?,
             }
             text.push('\n');
         }
         Ok(text.into_bytes())
+    }
+
+    /// The unsigned text, with new lines for the given members and every other line as it was.
+    pub fn updated(&self, members: &[(String, Vec<u8>)]) -> Result<Vec<u8>> {
+        let names = self.lines.iter().filter_map(|line| member_name(line));
+        self.rebuilt(&names.map(str::to_owned).collect::<Vec<_>>(), members)
     }
 }
 

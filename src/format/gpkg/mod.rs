@@ -8,28 +8,26 @@
 
 mod container;
 pub(super) mod manifest;
+mod signing;
 
 use std::collections::HashMap;
 use std::ops::Range;
 
-use self::container::{Container, MANIFEST, MARKER};
+use self::container::{Container, MANIFEST, MAX_SMALL_MEMBER};
 use self::manifest::Manifest;
+use self::signing::SIGNATURE;
 use super::draft::Draft;
 use super::encoding::compression::Compression;
 use super::encoding::{Input, Section, archive};
 use super::flaw::Flaw;
 use super::limits::{MAX_ENTRIES, MAX_METADATA, check_metadata_len, ensure_readable};
 use super::package::{Entry, Format, Kind, Package, Piece, Place, Protection};
-use super::signature::{Signed, Signer, Standing, Verifier};
+use super::signature::{Signed, Signer, Verifier};
 use crate::error::{Error, Result, ensure};
 
 const METADATA: &str = "metadata.tar";
 const IMAGE: &str = "image.tar";
-const SIGNATURE: &str = ".sig";
 const ENTRY_PREFIX: &[u8] = b"metadata/";
-
-/// Bounds the Manifest and each signature.
-const MAX_SMALL_MEMBER: u64 = 1 << 20;
 
 struct Gpkg {
     container: Container,
@@ -226,45 +224,22 @@ impl Format for Gpkg {
     }
 
     fn signatures(&self, input: &dyn Input, verifier: &dyn Verifier) -> Result<Vec<Signed>> {
-        let mut manifest = Signed {
-            name: MANIFEST.to_owned(),
-            is_metadata: true,
-            signatures: Vec::new(),
-        };
-        if self.manifest.is_signed {
-            let signed = self.container.read(input, MANIFEST, MAX_SMALL_MEMBER)?;
-            let covered;
-            (manifest.signatures, covered) = verifier.verify_inline(&signed)?;
-            // A save signs the lines that we parsed, so they must be the lines that were signed.
-            if !Manifest::parse(&covered).is_ok_and(|it| it.lines() == self.manifest.lines()) {
-                let good = manifest.signatures.iter_mut();
-                good.filter(|signature| signature.standing <= Standing::Expired)
-                    .for_each(|signature| signature.standing = Standing::Bad);
-            }
-        }
+        signing::verify(
+            &self.container,
+            &self.manifest,
+            &self.metadata_name,
+            input,
+            verifier,
+        )
+    }
 
-        let mut all = vec![manifest];
-        for (name, member) in self.container.listed() {
-            if name == MARKER || name.ends_with(SIGNATURE) {
-                continue;
-            }
-            let (signature, mut signatures) = (name.clone() + SIGNATURE, Vec::new());
-            if self
-                .container
-                .listed()
-                .any(|(other, _)| *other == signature)
-            {
-                let signature = self.container.read(input, &signature, MAX_SMALL_MEMBER)?;
-                let mut content = Section::new(input, member.content.clone());
-                signatures = verifier.verify_detached(&signature, &mut content)?;
-            }
-            all.push(Signed {
-                name: name.clone(),
-                is_metadata: *name == self.metadata_name,
-                signatures,
-            });
-        }
-        Ok(all)
+    fn signed_anew(
+        &self,
+        input: &dyn Input,
+        signer: &dyn Signer,
+        min_len: u64,
+    ) -> Result<Vec<Piece>> {
+        signing::sign(&self.container, &self.manifest, input, signer, min_len)
     }
 
     fn weight(&self) -> usize {

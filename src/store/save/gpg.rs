@@ -1,10 +1,12 @@
 //! Signing and verifying through the user's `gpg` and keyring.
 
 use std::ffi::OsStr;
-use std::io::{Read, Write};
+use std::io::{self, Read, Write};
 use std::path::PathBuf;
 use std::process::Command;
 use std::{env, path};
+
+use nix::unistd::ttyname;
 
 use crate::error::{Errno, Error, Result};
 use crate::format::signature::{Signature, Signer, Standing, Verifier};
@@ -19,7 +21,7 @@ pub struct Keyring {
 pub struct Key {
     keyring: Keyring,
     name: String,
-    fingerprint: String,
+    sample: Signature,
 }
 
 impl Keyring {
@@ -31,8 +33,22 @@ impl Keyring {
     fn command(&self) -> Command {
         let mut command = Command::new("gpg");
         command.args(["--batch", "--no-tty", "--no-auto-key-retrieve"]);
+        // Runs on several cores would sleep on that file's lock.
+        command.arg("--no-random-seed-file");
         command.envs(self.home.iter().map(|home| ("GNUPGHOME", home)));
         command
+    }
+
+    fn sign(&self, key: &str, kind: &str, content: &mut (dyn Read + Send)) -> Result<Vec<u8>> {
+        let mut command = self.command();
+        // Its standard input is our pipe, so gpg cannot tell where to ask for a passphrase.
+        if env::var_os("GPG_TTY").is_none() {
+            let terminal = ttyname(io::stdin()).or_else(|_| ttyname(io::stderr()));
+            command.envs(terminal.map(|terminal| ("GPG_TTY", terminal)));
+        }
+        command.args(["--armor", "--digest-algo", "SHA512"]);
+        command.args(["--local-user", key, kind]);
+        Ok(pipe_through(&mut command, content)?.0)
     }
 
     fn verify(
@@ -50,6 +66,7 @@ impl Keyring {
         if !status.success() && signatures.iter().all(is_good) {
             signatures.push(Signature {
                 key: String::new(),
+                subkey: String::new(),
                 standing: Standing::Bad,
             });
         }
@@ -73,7 +90,9 @@ fn parse_report(report: &str) -> Vec<Signature> {
             ("ERRSIG" | "BADSIG", _) => Standing::Bad,
             (_, Some(last)) => {
                 match (keyword, arguments.get(9)) {
-                    ("VALIDSIG", Some(&primary)) => primary.clone_into(&mut last.key),
+                    ("VALIDSIG", Some(&primary)) => {
+                        (last.key, last.subkey) = (primary.to_owned(), arguments[0].to_owned())
+                    }
                     // Of a key that has both expired and been revoked, the verdict names the first.
                     ("KEYREVOKED", _) => last.standing = last.standing.max(Standing::Revoked),
                     ("TRUST_FULLY" | "TRUST_ULTIMATE", _)
@@ -88,7 +107,11 @@ fn parse_report(report: &str) -> Vec<Signature> {
             _ => continue,
         };
         let key = arguments.first().copied().unwrap_or_default().to_owned();
-        signatures.push(Signature { key, standing });
+        signatures.push(Signature {
+            subkey: key.clone(),
+            key,
+            standing,
+        });
     }
     signatures
 }
@@ -112,46 +135,40 @@ impl Verifier for Keyring {
 }
 
 impl Key {
-    /// Fails unless the key can sign right now.
+    /// Fails unless the key can sign right now. gpg-agent asks for a passphrase here, if need be.
     pub fn new(name: &str) -> Result<Self> {
-        let mut key = Self {
-            keyring: Keyring::of_user(),
-            name: name.to_owned(),
-            fingerprint: String::new(),
-        };
-        let trial = key.sign_inline(b"").and_then(|signed| {
-            let (signatures, _) = key.keyring.verify_inline(&signed)?;
-            let own = signatures.into_iter().next();
-            own.filter(|own| own.standing <= Standing::Untrusted)
-                .ok_or_else(|| Error::new(Errno::IO, "its signature does not verify"))
-        });
+        let keyring = Keyring::of_user();
+        let trial = keyring
+            .sign(name, "--clearsign", &mut &b""[..])
+            .and_then(|signed| {
+                let own = keyring.verify_inline(&signed)?.0.into_iter().next();
+                own.filter(|own| own.standing <= Standing::Untrusted)
+                    .ok_or_else(|| Error::new(Errno::IO, "its signature does not verify"))
+            });
         let refusal = |error: Error| error.about(format_args!("cannot sign with the key {name}"));
-        key.fingerprint = trial.map_err(refusal)?.key;
-        Ok(key)
+        Ok(Self {
+            sample: trial.map_err(refusal)?,
+            name: name.to_owned(),
+            keyring,
+        })
     }
 
     pub fn keyring(&self) -> &Keyring {
         &self.keyring
     }
 
-    pub fn fingerprint(&self) -> &str {
-        &self.fingerprint
-    }
-
-    fn sign(&self, kind: &str, content: &mut (dyn Read + Send)) -> Result<Vec<u8>> {
-        let mut command = self.keyring.command();
-        command.args(["--armor", "--digest-algo", "SHA512"]);
-        command.args(["--local-user", &self.name, kind]);
-        Ok(pipe_through(&mut command, content)?.0)
+    /// What its signatures look like.
+    pub fn sample(&self) -> &Signature {
+        &self.sample
     }
 }
 
 impl Signer for Key {
     fn sign_detached(&self, content: &mut (dyn Read + Send)) -> Result<Vec<u8>> {
-        self.sign("--detach-sign", content)
+        self.keyring.sign(&self.name, "--detach-sign", content)
     }
 
     fn sign_inline(&self, mut text: &[u8]) -> Result<Vec<u8>> {
-        self.sign("--clearsign", &mut text)
+        self.keyring.sign(&self.name, "--clearsign", &mut text)
     }
 }

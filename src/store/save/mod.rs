@@ -1,9 +1,7 @@
 //! The one way in which a package changes.
-//!
-//! Everything that needs disk space is written and synced before the package is replaced, so a
-//! save that fails has changed nothing.
 
 pub mod gpg;
+mod replace;
 mod rewrite;
 mod trust;
 mod writable;
@@ -14,21 +12,20 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
 
-use parking_lot::RwLock;
+use parking_lot::{RwLock, RwLockReadGuard};
 
 use self::gpg::Key;
-use self::rewrite::Rewriter;
+use self::replace::Replacement;
+use self::rewrite::{Rewrite, Rewriter};
 use super::digest::Digests;
 use super::disk::access::Caller;
 use super::disk::dir::Dir;
-use super::disk::file::{Stamp, changed_meanwhile, retry_if_stale};
+use super::disk::file::{Stamp, retry_if_stale};
 use super::disk::lock::Lock;
-use super::disk::staged::Staged;
 use super::history::{History, Origin};
-use super::index::{Agreement, Indexes, Stanza};
+use super::index::{Agreement, Indexes};
 use super::reader::{Opened, Reader};
 use crate::error::{At, Errno, Error, Result};
-use crate::format::index::entry_fields;
 use crate::format::{Change, Draft, Package, Protection, metadata};
 
 #[derive(Default)]
@@ -99,7 +96,7 @@ impl Saver {
         if writable::has_ample_room(path, index, len) {
             return Ok(());
         }
-        match retry_if_stale(|| self.rehearse(path, index, &mut edit)) {
+        match retry_if_stale(|| self.rehearse(path, &mut edit)) {
             Err(error) if error.errno() == Errno::NOSPC => {
                 Err(error.about(format_args!("cannot save {}", path.display())))
             }
@@ -119,12 +116,7 @@ impl Saver {
         mut edit: impl FnMut(&mut Draft) -> Result<()>,
         pause: impl Fn() -> G,
     ) -> Result<(Saved, G)> {
-        let is_closed = self.is_closed.read();
-        if *is_closed {
-            let cause = "not saved, because xpakfs is stopping";
-            return Err(Error::new(Errno::NOTCONN, cause)).at(path);
-        }
-        let started = Instant::now();
+        let (_entered, started) = (self.enter(path)?, Instant::now());
         let attempt = self
             .history
             .as_ref()
@@ -161,17 +153,45 @@ impl Saver {
             }
             let lock = match &mut lock {
                 Some(lock) => lock,
-                None => lock.insert(Lock::acquire(&dir, name)?),
+                None => lock.insert(self.lock(&dir, name, started)?),
             };
-            let replaced = self.replace(lock, name, opened, &draft, started, before_swap);
+            let replaced = lock.run(opened, Rewrite::Entries(&draft), before_swap);
             if let (Err(_), Some(attempt)) = (&replaced, &attempt) {
                 attempt.retract();
             }
-            let (after, paused) = replaced.map_err(|error| blame(error, &dir, name, &before))?;
+            let (after, paused) = replaced?;
             saved.after = after;
 
             log_save(path, &faults);
             Ok((saved, paused))
+        })
+    }
+
+    /// Signs a gpkg with the key, unless that has wholly signed it, and says whether it did.
+    /// The keys with the fingerprints `admitted` are taken on trust.
+    pub fn sign(&self, path: &Path, admitted: &[String], is_dry_run: bool) -> Result<bool> {
+        let (_entered, started) = (self.enter(path)?, Instant::now());
+        let key = self.rewriter.key().ok_or(Protection::Signed).at(path)?;
+        let (dir, name) = Dir::holding(path)?;
+        retry_if_stale(|| {
+            let opened = self.reader.open(path)?;
+            let (package, file) = (&opened.package, &opened.file);
+            let members = opened.consistent(package.signatures(file, key.keyring()))?;
+            if trust::is_wholly_signed(&members, key.sample()) {
+                return Ok(false);
+            }
+            trust::check_replaceable(&members, key.sample(), admitted).at(path)?;
+            opened.consistent(package.verify_digests(file))?;
+            if members.iter().any(|member| member.signatures.is_empty()) {
+                self.check_against_stanza(&opened)?;
+            }
+            writable::check_rights(&self.indexes, path, &opened.stamp(), None)?;
+            if !is_dry_run {
+                let draft = opened.draft()?;
+                let lock = self.lock(&dir, name, started)?;
+                lock.run(opened, Rewrite::Signatures(&draft), || ())?;
+            }
+            Ok(true)
         })
     }
 
@@ -199,119 +219,58 @@ impl Saver {
         self.indexes.sync()
     }
 
-    fn replace<G>(
-        &self,
-        lock: &Lock<'_>,
-        name: &OsStr,
-        opened: Opened<'_>,
-        draft: &Draft,
-        started: Instant,
-        pause: impl Fn() -> G,
-    ) -> Result<(Stamp, G)> {
-        let (path, before) = (opened.path, opened.stamp());
-        if lock.dir().stamp(name)? != before {
-            return Err(changed_meanwhile());
-        }
-        let index = self.indexes.find_when_settled(path)?;
-        let staged = Staged::create(lock, name)?;
-        let digests = self
-            .rewriter
-            .rewrite(&opened, draft, &staged, index.is_some())?;
-        if let Some((index, digests)) = index.zip(digests.as_ref())
-            && !opened.package.has_own_digests()
-        {
-            let old = Digests::resumed(&opened.file, Some(digests.checkpoint.clone()))?;
-            let agreement = self.indexes.agreement(index, path, &before, &old)?;
-            check_payload(agreement, path, self.is_strict)?;
-        }
-        let is_signed = opened.package.protection().is_some();
-        // Network filesystems keep a replaced file under a hidden name while it is open.
-        drop(opened);
-
-        let swap = || {
-            let paused = pause();
-            Ok((staged.replace_version(&before)?, paused))
-        };
-        let (after, paused) = match index.zip(digests.as_ref()) {
-            Some((index, digests)) => {
-                let stanza = Stanza {
-                    index,
-                    package: path,
-                    fields: digests.stanza(&Stamp::of_open(&staged.file)?, draft),
-                    started,
-                };
-                self.indexes
-                    .update(stanza, &digests.md5, lock.dir(), &before, swap)?
-            }
-            None if self.indexes.find_when_settled(path)?.is_some() => {
-                return Err(changed_meanwhile());
-            }
-            None => swap()?,
-        };
-        self.rewriter.remember(after, digests, is_signed);
-        Ok((after, paused))
-    }
-
-    /// Writes what a save would write, and throws it away.
-    fn rehearse(
-        &self,
-        package: &Path,
-        index: Option<&Path>,
-        edit: impl FnOnce(&mut Draft) -> Result<()>,
-    ) -> Result<()> {
-        let (started, opened) = (Instant::now(), self.reader.open(package)?);
+    fn rehearse(&self, path: &Path, edit: impl FnOnce(&mut Draft) -> Result<()>) -> Result<()> {
+        let opened = self.reader.open(path)?;
         let mut draft = opened.draft()?;
         edit(&mut draft)?;
         if draft.changes().is_empty() {
             return Ok(());
         }
-        let (dir, name) = Dir::holding(package)?;
-        let lock = Lock::acquire(&dir, name)?;
-        let staged = Staged::create(&lock, name)?;
-        self.rewriter.rewrite(&opened, &draft, &staged, false)?;
+        let (dir, name) = Dir::holding(path)?;
+        self.lock(&dir, name, Instant::now())?
+            .rehearse(&opened, Rewrite::Entries(&draft))
+    }
 
-        let Some(index) = index else { return Ok(()) };
-        let _for_the_marker = Staged::create(&lock, name)?;
-        self.indexes.rehearse(&Stanza {
-            index,
-            package,
-            fields: entry_fields(&draft),
+    /// Refuses to sign a package that fails the digests in its stanza.
+    fn check_against_stanza(&self, opened: &Opened<'_>) -> Result<()> {
+        let Some(index) = self.indexes.find(opened.path)? else {
+            return Ok(());
+        };
+        let digests = opened.consistent(Digests::of_file(&opened.file))?;
+        match self
+            .indexes
+            .agreement(index, opened.path, &opened.stamp(), &digests)?
+        {
+            Agreement::Corrupt => Err(replace::corrupt()).at(opened.path),
+            _ => Ok(()),
+        }
+    }
+
+    /// Holds off `close` for as long as the result is kept.
+    fn enter(&self, path: &Path) -> Result<RwLockReadGuard<'_, bool>> {
+        let is_closed = self.is_closed.read();
+        if *is_closed {
+            let cause = "not saved, because xpakfs is stopping";
+            return Err(Error::new(Errno::NOTCONN, cause)).at(path);
+        }
+        Ok(is_closed)
+    }
+
+    fn lock<'a>(
+        &'a self,
+        dir: &'a Dir,
+        name: &'a OsStr,
+        started: Instant,
+    ) -> Result<Replacement<'a>> {
+        Ok(Replacement {
+            indexes: &self.indexes,
+            rewriter: &self.rewriter,
+            lock: Lock::acquire(dir, name)?,
+            name,
             started,
+            is_strict: self.is_strict,
         })
     }
-}
-
-/// New digests would vouch for the payload, and destroy the only sign that it has rotted.
-fn check_payload(agreement: Agreement, path: &Path, is_strict: bool) -> Result<()> {
-    match agreement {
-        Agreement::Corrupt => {
-            let cause = "it does not match its digests in the index although its size and mtime \
-                do, so it may be corrupt; rebuild it or fetch it again";
-            return Err(Error::new(Errno::IO, cause));
-        }
-        Agreement::Doubtful if is_strict => {
-            let cause = "it does not match its digests in the index; if it was changed on purpose \
-                run xpakfs check --reindex, else rebuild it";
-            return Err(Error::new(Errno::INVAL, cause));
-        }
-        Agreement::Doubtful => log::warn!(
-            "{}: did not match its digests in the index, which now vouches for it; \
-             rebuild it unless it was changed on purpose",
-            path.display()
-        ),
-        Agreement::Sound | Agreement::Unknown => {}
-    }
-    Ok(())
-}
-
-/// A file that is written in place under a save fails it in any number of ways, and each of them
-/// deserves another try.
-fn blame(error: Error, dir: &Dir, name: &OsStr, before: &Stamp) -> Error {
-    let error = match dir.stamp(name) {
-        Ok(now) if now.is_same_file(before) && !now.is_same_content(before) => changed_meanwhile(),
-        _ => error,
-    };
-    error.about(format_args!("cannot save {}", dir.join(name).display()))
 }
 
 fn log_save(path: &Path, faults: &[String]) {

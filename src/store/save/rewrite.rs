@@ -17,6 +17,20 @@ use crate::store::times::PackageTime;
 
 const SMALL_CACHE: usize = 256 << 10;
 
+/// What is new in a package's next version. Either holds the entries that it will have.
+#[derive(Clone, Copy)]
+pub enum Rewrite<'a> {
+    Entries(&'a Draft),
+    Signatures(&'a Draft),
+}
+
+impl<'a> Rewrite<'a> {
+    pub fn entries(self) -> &'a Draft {
+        let (Self::Entries(draft) | Self::Signatures(draft)) = self;
+        draft
+    }
+}
+
 /// Holds the key, and what one save has found out that spares the next some work.
 pub struct Rewriter {
     key: Option<Key>,
@@ -34,6 +48,10 @@ impl Rewriter {
         }
     }
 
+    pub fn key(&self) -> Option<&Key> {
+        self.key.as_ref()
+    }
+
     /// Why the package cannot be rewritten, if it cannot.
     pub fn protection(&self, package: &Package) -> Option<Protection> {
         package
@@ -48,29 +66,33 @@ impl Rewriter {
             && self.verified.get(&opened.stamp()).is_none()
         {
             let signed = opened.package.signatures(&opened.file, key.keyring());
-            trust::check_editable(&opened.consistent(signed)?, key.fingerprint()).at(opened.path)?;
+            trust::check_editable(&opened.consistent(signed)?, &key.sample().key).at(opened.path)?;
             self.verified.insert(opened.stamp(), (), 0);
         }
         Ok(())
     }
 
-    /// Writes `old` with the entries of `draft` to `staged`, syncs it, and reads it back.
+    /// Writes the next version of `old` to `staged`, syncs it, and reads it back.
     pub fn rewrite(
         &self,
         old: &Opened<'_>,
-        draft: &Draft,
+        rewrite: Rewrite<'_>,
         staged: &Staged<'_>,
         needs_digests: bool,
     ) -> Result<Option<Digests>> {
         let signer = self.key.as_ref().map(|key| key as &dyn Signer);
         let time = PackageTime::after(&old.stamp());
-        let pieces = old.package.rewrite(draft, signer, time.min_len)?;
+        let pieces = match (rewrite, signer) {
+            (Rewrite::Entries(draft), _) => old.package.rewrite(draft, signer, time.min_len)?,
+            (_, Some(signer)) => old.package.signed_anew(&old.file, signer, time.min_len)?,
+            (_, None) => return Err(Protection::Signed.into()),
+        };
         let write = || {
             write_pieces(&old.file.file, &pieces, &staged.file)?;
             staged.file.set_modified(time.mtime)?;
             staged.take_owner(&old.stamp())?;
             staged.finish(&old.file)?;
-            read_back(&staged.file, draft)
+            read_back(&staged.file, rewrite.entries())
         };
         if !needs_digests {
             return write().map(|()| None);

@@ -24,7 +24,7 @@ pub fn check_editable(members: &[Signed], own: &str) -> Result<()> {
         let mut kept = members.iter().filter(|member| !member.is_metadata);
         kept.any(|member| member.signatures.iter().all(|other| other.key == key))
     };
-    let is_accepted = |Signature { key, standing }: &Signature| {
+    let is_accepted = |Signature { key, standing, .. }: &Signature| {
         *standing == Standing::Trusted || key == own || has_signed_image(key)
     };
     for member in members.iter().filter(|member| member.is_metadata) {
@@ -39,4 +39,38 @@ pub fn check_editable(members: &[Signed], own: &str) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// Whether every member is signed by the key that made `own`, and by no other.
+pub fn is_wholly_signed(members: &[Signed], own: &Signature) -> bool {
+    let is_own = |it: &Signature| it.subkey == own.subkey && it.standing <= Standing::Untrusted;
+    let has_own =
+        |member: &Signed| !member.signatures.is_empty() && member.signatures.iter().all(is_own);
+    members.iter().all(has_own)
+}
+
+/// Whether all signatures may be replaced. The key that made `own`, and those with the
+/// fingerprints `admitted`, need be neither trusted nor current.
+pub fn check_replaceable(members: &[Signed], own: &Signature, admitted: &[String]) -> Result<()> {
+    let is_named = |it: &Signature| {
+        it.key == own.key || admitted.contains(&it.key) || admitted.contains(&it.subkey)
+    };
+    let refused = members
+        .iter()
+        .flat_map(|member| &member.signatures)
+        .filter(|it| {
+            it.standing != Standing::Trusted && !(it.standing <= Standing::Expired && is_named(it))
+        });
+    let Some(worst) = refused.max_by_key(|it| it.standing) else {
+        return Ok(());
+    };
+    let remedy = match worst.standing {
+        Standing::Unknown => "import that key",
+        Standing::Revoked | Standing::Bad => "rebuild it",
+        _ => "name that key with --from if you vouch for it",
+    };
+    Err(Error::new(
+        Errno::KEYREJECTED,
+        format_args!("it is {worst}; {remedy}"),
+    ))
 }

@@ -19,7 +19,10 @@ const ENVIRONMENT: [(&str, &str); 5] = [
         "TMPDIR",
         "Where -o image keeps unpacked files; the default is /var/tmp",
     ),
-    ("GNUPGHOME", "The keyring for -o sign=KEY"),
+    (
+        "GNUPGHOME",
+        "The keyring for sign, check --signatures and -o sign=KEY",
+    ),
     ("RUST_LOG", "What to log, for example info or debug"),
     ("NO_COLOR", "Turns colour off"),
 ];

@@ -1,0 +1,138 @@
+//! `xpakfs sign`.
+
+use std::io::Write;
+use std::path::Path;
+use std::process::{self, ExitCode};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
+
+use indicatif::ProgressBar;
+use parking_lot::Mutex;
+
+use crate::cli::daemon::Signals;
+use crate::cli::options::Options;
+use crate::cli::output::{self, BOLD, complain, count};
+use crate::cli::{arguments, source};
+use crate::error::{Error, Result};
+use crate::format::Kind;
+use crate::parallel;
+use crate::store::recover::recover;
+use crate::store::save::Settings;
+use crate::store::save::gpg::Key;
+use crate::store::{Source, Store};
+use crate::text::Printable;
+
+#[derive(Default)]
+struct Counts {
+    signed: usize,
+    already_signed: usize,
+    passed_over: usize,
+    xpaks: usize,
+}
+
+pub fn run(arguments: &arguments::Sign) -> Result<ExitCode> {
+    let source = source::resolve(&arguments.source, &mut Options::default())?;
+    let store = Store::new(Settings {
+        key: Some(Key::new(&arguments.key)?),
+        ..Settings::default()
+    });
+    let is_interrupted = watch_signals()?;
+    let mut scan = source.scan();
+    if !arguments.dry_run {
+        recover(&store.indexes, &scan.leftovers);
+        store.indexes.share_writes();
+    }
+    scan.packages.sort_unstable_by(|(a, _), (b, _)| a.cmp(b));
+
+    let mut counts = Counts::default();
+    for failure in &scan.failures {
+        counts.pass_over(&source, source.dir(), failure);
+    }
+    let (counts, progress) = (
+        Mutex::new(counts),
+        ProgressBar::new(scan.packages.len() as u64),
+    );
+    let verb = if arguments.dry_run {
+        "would sign"
+    } else {
+        "signed"
+    };
+    parallel::for_each(&scan.packages, |(path, _)| {
+        if is_interrupted.load(Ordering::Relaxed) {
+            return;
+        }
+        let kind = store.reader.open(path).map(|opened| opened.package.kind());
+        let signed = match kind {
+            Ok(Kind::Gpkg) => Some(store.saver.sign(path, &arguments.from, arguments.dry_run)),
+            Err(error) if path.extension().is_none_or(|it| it != "rpm") => Some(Err(error)),
+            Ok(Kind::Xpak) => {
+                counts.lock().xpaks += 1;
+                None
+            }
+            _ => None,
+        };
+        match signed {
+            Some(Ok(true)) => {
+                counts.lock().signed += 1;
+                let package = output::package(&source, path);
+                // A reader who has stopped listening must not stop the signing halfway.
+                progress.suspend(|| {
+                    writeln!(anstream::stdout(), "{verb} {BOLD}{package}{BOLD:#}").ok()
+                });
+            }
+            Some(Ok(false)) => counts.lock().already_signed += 1,
+            Some(Err(error)) => progress.suspend(|| counts.lock().pass_over(&source, path, &error)),
+            None => {}
+        }
+        progress.inc(1);
+    });
+    progress.finish_and_clear();
+    let closed = store.saver.close();
+
+    let is_interrupted = is_interrupted.load(Ordering::Relaxed);
+    if is_interrupted {
+        complain("interrupted; run it again to sign the rest");
+    }
+    let is_complete = counts.into_inner().report(verb);
+    closed.map(|()| output::status(is_complete && !is_interrupted))
+}
+
+/// The first signal lets the packages under way and the index be finished. The second does not.
+fn watch_signals() -> Result<Arc<AtomicBool>> {
+    let (signals, is_interrupted) = (Signals::block()?, Arc::new(AtomicBool::new(false)));
+    let flag = Arc::clone(&is_interrupted);
+    thread::spawn(move || {
+        signals.wait();
+        flag.store(true, Ordering::Relaxed);
+        signals.wait();
+        process::exit(1);
+    });
+    Ok(is_interrupted)
+}
+
+impl Counts {
+    fn pass_over(&mut self, source: &Source, path: &Path, error: &Error) {
+        self.passed_over += 1;
+        let (package, cause) = (output::package(source, path), error.cause_without(path));
+        complain(format!(
+            "passed over {package}: {}",
+            Printable(cause.as_bytes())
+        ));
+    }
+
+    /// Returns whether every package is signed.
+    fn report(self, verb: &str) -> bool {
+        if self.xpaks > 0 {
+            let xpaks = count(self.xpaks, "xpak");
+            complain(format!(
+                "passed over {xpaks}, because only a gpkg can be signed"
+            ));
+        }
+        let (signed, already) = (count(self.signed, "package"), self.already_signed);
+        let passed_over = self.passed_over + self.xpaks;
+        let line = format!("{verb} {signed}; {already} already signed, {passed_over} passed over");
+        writeln!(anstream::stdout(), "{line}").ok();
+        passed_over == 0
+    }
+}

@@ -1,0 +1,73 @@
+//! Reading the command line, in which a command and a SOURCE stand in the same place.
+
+use std::env;
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use clap::error::{ContextKind, ErrorKind};
+use clap::{Command, CommandFactory, Parser};
+
+use super::arguments::Arguments;
+
+/// This process's arguments, or an exit with a message.
+pub fn arguments() -> Arguments {
+    let mut words: Vec<_> = env::args_os().collect();
+    if mounts_sign(&words) {
+        words[1] = "./sign".into();
+    }
+    let refuse = |message: String| Arguments::command().error(ErrorKind::UnknownArgument, message);
+    let arguments = Arguments::try_parse_from(&words).unwrap_or_else(|mut error| {
+        // clap takes any third path for a misplaced command.
+        if let Some(extra) = error.get(ContextKind::InvalidSubcommand) {
+            error = refuse(format!("unexpected argument '{extra}'"));
+        }
+        let first = words
+            .get(1)
+            .filter(|word| !word.as_bytes().starts_with(b"-"));
+        match first.and_then(|word| suggestion(word.as_ref())) {
+            Some(tip) if error.use_stderr() => {
+                refuse(format!("no such command or SOURCE; {tip}")).exit()
+            }
+            _ => error.exit(),
+        }
+    });
+    // Else `xpakfs -v log binpkgs` would mount `log` over the packages.
+    if let Some(name) = arguments.mount.source.as_deref().and_then(Path::to_str)
+        && name != "sign"
+        && Arguments::command().find_subcommand(name).is_some()
+    {
+        refuse(format!(
+            "options go after '{name}'; for a SOURCE, write ./{name}"
+        ))
+        .exit();
+    }
+    arguments
+}
+
+/// Whether the words mount a directory called `sign`. Scripts may, so it is a command only with
+/// one of that command's options.
+fn mounts_sign(words: &[OsString]) -> bool {
+    let is_own_option = |word: &OsString| {
+        let name = word.as_bytes().split(|&byte| byte == b'=').next();
+        matches!(
+            name,
+            Some(b"--key" | b"--from" | b"--dry-run" | b"-n" | b"--help" | b"-h")
+        )
+    };
+    matches!(words, [_, first, rest @ ..]
+        if first == "sign" && !rest.is_empty() && !rest.iter().any(is_own_option))
+}
+
+/// Which command may have been meant by a SOURCE that does not exist.
+pub fn suggestion(source: &Path) -> Option<String> {
+    let typed = source.to_str().filter(|_| !source.exists())?;
+    if typed == "./sign" {
+        return Some("to sign packages, run 'xpakfs sign --key KEY SOURCE'".to_owned());
+    }
+    let all = Arguments::command();
+    let names = all.get_subcommands().map(Command::get_name);
+    let likeness = names.map(|name| (strsim::jaro(&typed.to_lowercase(), name), name));
+    let (likeness, name) = likeness.max_by(|a, b| a.0.total_cmp(&b.0))?;
+    (likeness > 0.75 && name != typed).then(|| format!("did you mean 'xpakfs {name}'?"))
+}

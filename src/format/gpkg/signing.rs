@@ -1,0 +1,90 @@
+//! A gpkg's signatures: a detached one after each inner tar, and a clearsigned Manifest.
+
+use std::io::BufReader;
+
+use super::container::{Container, MANIFEST, MARKER, MAX_SMALL_MEMBER};
+use super::manifest::Manifest;
+use crate::error::Result;
+use crate::format::encoding::archive::Member;
+use crate::format::encoding::{Input, Section};
+use crate::format::package::Piece;
+use crate::format::signature::{Signed, Signer, Standing, Verifier};
+
+/// The suffix of a detached signature's name.
+pub const SIGNATURE: &str = ".sig";
+
+/// The Manifest and each inner tar, with the signatures that it has.
+pub fn verify(
+    container: &Container,
+    manifest: &Manifest,
+    metadata_name: &str,
+    input: &dyn Input,
+    verifier: &dyn Verifier,
+) -> Result<Vec<Signed>> {
+    let mut signatures = Vec::new();
+    if manifest.is_signed {
+        let covered;
+        let signed = container.read(input, MANIFEST, MAX_SMALL_MEMBER)?;
+        (signatures, covered) = verifier.verify_inline(&signed)?;
+        // A save signs the lines that we parsed, so they must be the lines that were signed.
+        if !Manifest::parse(&covered).is_ok_and(|covered| covered.lines() == manifest.lines()) {
+            let good = signatures
+                .iter_mut()
+                .filter(|it| it.standing <= Standing::Expired);
+            good.for_each(|signature| signature.standing = Standing::Bad);
+        }
+    }
+    let mut all = vec![Signed {
+        name: MANIFEST.to_owned(),
+        is_metadata: true,
+        signatures,
+    }];
+
+    for (name, member) in container.listed().filter(|(name, _)| needs_signature(name)) {
+        let (signature, mut signatures) = (name.clone() + SIGNATURE, Vec::new());
+        if container.listed().any(|(other, _)| *other == signature) {
+            let signature = container.read(input, &signature, MAX_SMALL_MEMBER)?;
+            signatures = verifier.verify_detached(&signature, &mut stream(input, member))?;
+        }
+        all.push(Signed {
+            name: name.clone(),
+            is_metadata: name == metadata_name,
+            signatures,
+        });
+    }
+    Ok(all)
+}
+
+/// The gpkg with the signer's signatures in place of any that it has.
+pub fn sign(
+    container: &Container,
+    manifest: &Manifest,
+    input: &dyn Input,
+    signer: &dyn Signer,
+    min_len: u64,
+) -> Result<Vec<Piece>> {
+    let (mut names, mut new) = (Vec::new(), Vec::new());
+    for (name, member) in container
+        .listed()
+        .filter(|(name, _)| !name.ends_with(SIGNATURE))
+    {
+        names.push(name.clone());
+        if needs_signature(name) {
+            let signature = signer.sign_detached(&mut stream(input, member))?;
+            names.push(name.clone() + SIGNATURE);
+            new.push((name.clone() + SIGNATURE, signature));
+        }
+    }
+    let manifest = signer.sign_inline(&manifest.rebuilt(&names, &new)?)?;
+    names.push(MANIFEST.to_owned());
+    new.push((MANIFEST.to_owned(), manifest));
+    Ok(container.rebuilt(names.iter(), &new, min_len))
+}
+
+fn needs_signature(name: &str) -> bool {
+    name != MARKER && !name.ends_with(SIGNATURE)
+}
+
+fn stream<'a>(input: &'a dyn Input, member: &Member) -> BufReader<Section<'a>> {
+    BufReader::with_capacity(64 << 10, Section::new(input, member.content.clone()))
+}

@@ -5,7 +5,7 @@ use std::io::{self, Seek};
 use std::path::{Path, PathBuf};
 
 use flate2::read::MultiGzDecoder;
-use md5::{Digest, Md5};
+use sha1::{Digest, Sha1};
 
 use super::finding::Remedy;
 use super::report::Report;
@@ -124,11 +124,11 @@ fn mismatch(mut plain: OpenFile, gzipped: OpenFile) -> io::Result<Option<&'stati
 }
 
 fn digest(mut content: impl io::Read) -> io::Result<Vec<u8>> {
-    let (mut md5, mut buffer) = (Md5::new(), vec![0; 64 << 10]);
+    let (mut sha1, mut buffer) = (Sha1::new(), vec![0; 64 << 10]);
     loop {
         match content.read(&mut buffer)? {
-            0 => return Ok(md5.finalize().to_vec()),
-            len => md5.update(&buffer[..len]),
+            0 => return Ok(sha1.finalize().to_vec()),
+            len => sha1.update(&buffer[..len]),
         }
     }
 }

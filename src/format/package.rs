@@ -46,7 +46,7 @@ pub(super) trait Format: Send + Sync {
     }
 
     /// Checks the digests that parsing passed over, which may mean reading the whole file.
-    fn verify_digests(&self, _input: &dyn Input) -> Result<()> {
+    fn verify_digests(&self, _input: &dyn Input, _: Extent) -> Result<()> {
         Ok(())
     }
 
@@ -62,6 +62,12 @@ pub(super) trait Format: Send + Sync {
     fn weight(&self) -> usize {
         0
     }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Extent {
+    Metadata,
+    Whole,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -258,7 +264,12 @@ impl Package {
 
     /// Checks every digest that the package carries for itself.
     pub fn verify_digests(&self, input: &dyn Input) -> Result<()> {
-        self.format.verify_digests(input)
+        self.format.verify_digests(input, Extent::Whole)
+    }
+
+    /// Checks every digest that a rewrite would replace.
+    pub fn verify_metadata(&self, input: &dyn Input) -> Result<()> {
+        self.format.verify_digests(input, Extent::Metadata)
     }
 
     /// Each member that a signed package has a signature for, with what this one has.

@@ -82,10 +82,6 @@ fn damaged_gpkgs() {
             "does not match its BLAKE2B",
         ),
         (
-            patched(&good, at(b"\nDATA image") - 4, b"0000"),
-            "does not match its SHA512",
-        ),
-        (
             patched(&good, at(b"DATA image.tar 35"), b"DATA image.tar 36"),
             "size",
         ),
@@ -106,6 +102,25 @@ fn damaged_gpkgs() {
             "too long",
         ),
     ]);
+}
+
+#[test]
+fn a_read_checks_one_digest_and_a_save_and_check_both() {
+    let (host, good) = (Host::new(), Format::Gpkg.build(&sample("foo"), PAYLOAD));
+    let end_of_sha512 = memchr::memmem::rfind(&good, b"\nDATA image").unwrap();
+    let bad = patched(&good, end_of_sha512 - 8, b"00000000");
+    host.put("foo-1.0.gpkg.tar", &bad);
+    let mount = host.mount();
+    assert_eq!(text(mount.join("foo-1.0/USE")), "ssl\n");
+    assert_has(
+        &host.fails("echo new >mnt/foo-1.0/USE"),
+        "Input/output error",
+    );
+    assert_has(
+        &host.run("xpakfs check binpkgs").stdout,
+        "does not match its SHA512",
+    );
+    assert!(host.bytes("foo-1.0.gpkg.tar") == bad);
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! The compressors that Portage uses. Output is bounded, so a bomb costs no more than the limit.
 
+use std::cell::RefCell;
 use std::io::{self, BufRead, Read, Write};
 use std::panic;
 use std::process::Command;
@@ -9,6 +10,7 @@ use flate2::{bufread::MultiGzDecoder, write::GzEncoder};
 use lz4_flex::frame::{FrameDecoder, FrameEncoder};
 use lzma_rust2::{LzipOptions, LzipReader, LzipWriter, XzOptions, XzReader, XzWriter};
 use parking_lot::Mutex;
+use zstd::zstd_safe::DCtx;
 
 use super::filter::pipe_through;
 use crate::error::{Error, Result};
@@ -140,10 +142,14 @@ impl Compression {
 
 /// Decoding in one step needs no window, and is much the quicker way for usual metadata.
 fn decode_small_zstd(packed: &[u8]) -> Option<Vec<u8>> {
-    let mut plain = Vec::with_capacity(120 << 10);
-    zstd::zstd_safe::decompress(&mut plain, packed).ok()?;
-    // Shrinking in place would leave a hole that is just too small for the next buffer.
-    Some(plain.to_vec())
+    thread_local! {
+        static KEPT: RefCell<(DCtx<'static>, Vec<u8>)> =
+            RefCell::new((DCtx::create(), Vec::with_capacity(120 << 10)));
+    }
+    KEPT.with_borrow_mut(|(context, plain)| {
+        context.decompress(plain, packed).ok()?;
+        Some(plain.clone())
+    })
 }
 
 pub fn zstd_decoder(packed: impl BufRead) -> io::Result<impl Read> {

@@ -74,6 +74,19 @@ impl Manifest {
             .collect()
     }
 
+    /// Checks one digest, which is enough to notice damage and less than half the work.
+    pub fn verify_quickly(&self, name: &str, content: &[u8]) -> Result<()> {
+        let mut claims = self.claims(name)?.skip_while(|&word| word != BLAKE2B);
+        let digest = blake2b_simd::blake2b(content).to_hex();
+        if claims
+            .nth(1)
+            .is_some_and(|listed| listed.eq_ignore_ascii_case(&digest))
+        {
+            return Ok(());
+        }
+        self.verify_content(name, content)
+    }
+
     pub fn verify_content(&self, name: &str, content: impl BufRead) -> Result<()> {
         let claims: Vec<_> = self.claims(name)?.skip(1).collect();
         let (pairs, _) = claims.as_chunks();
@@ -104,8 +117,9 @@ impl Manifest {
         member_name(self.lines.iter().find(|line| !has_both(line))?)
     }
 
-    pub fn verify_stream(&self, name: &str, content: impl Read) -> Result<()> {
-        self.verify_content(name, BufReader::with_capacity(256 << 10, content))
+    pub fn verify_stream(&self, name: &str, content: impl Read, len: u64) -> Result<()> {
+        let capacity = len.clamp(1, 256 << 10) as usize;
+        self.verify_content(name, BufReader::with_capacity(capacity, content))
     }
 
     /// The unsigned text for the members with these names. Those that are not `new` keep their lines.

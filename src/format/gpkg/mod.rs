@@ -21,7 +21,7 @@ use super::encoding::compression::Compression;
 use super::encoding::{Input, Section, archive};
 use super::flaw::Flaw;
 use super::limits::{MAX_ENTRIES, MAX_METADATA, check_metadata_len, ensure_readable};
-use super::package::{Entry, Format, Kind, Package, Piece, Place, Protection};
+use super::package::{Entry, Extent, Format, Kind, Package, Piece, Place, Protection};
 use super::signature::{Signed, Signer, Verifier};
 use crate::error::{Error, Result, ensure};
 
@@ -64,7 +64,7 @@ pub fn parse(input: &dyn Input, head: &[u8]) -> Result<Option<Package>> {
     let metadata = {
         // Compression adds a little to what it cannot shrink.
         let packed = container.read(input, &metadata_name, MAX_METADATA + MAX_METADATA / 64)?;
-        manifest.verify_content(&metadata_name, &*packed)?;
+        manifest.verify_quickly(&metadata_name, &packed)?;
         compression
             .decompress(&packed)
             .map_err(|error| error.about(&metadata_name))?
@@ -216,11 +216,14 @@ impl Format for Gpkg {
         true
     }
 
-    fn verify_digests(&self, input: &dyn Input) -> Result<()> {
-        self.container.listed().try_for_each(|(name, member)| {
-            self.manifest
-                .verify_stream(name, Section::new(input, member.content.clone()))
-        })
+    fn verify_digests(&self, input: &dyn Input, extent: Extent) -> Result<()> {
+        let listed = self.container.listed();
+        listed
+            .filter(|(name, _)| extent == Extent::Whole || *name == self.metadata_name)
+            .try_for_each(|(name, member)| {
+                let content = Section::new(input, member.content.clone());
+                self.manifest.verify_stream(name, content, member.size())
+            })
     }
 
     fn signatures(&self, input: &dyn Input, verifier: &dyn Verifier) -> Result<Vec<Signed>> {

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::draft::Draft;
-use super::encoding::Input;
+use super::encoding::{Input, Preloaded};
 use super::environment;
 use super::flaw::Flaw;
 use super::limits::{MAX_METADATA, check_entry_count};
@@ -17,6 +17,11 @@ pub(super) trait Format: Send + Sync {
 
     fn value(&self, input: &dyn Input, _position: usize, entry: &Entry) -> Result<Vec<u8>> {
         input.bytes(entry.range.clone())
+    }
+
+    /// Where in the file `value` reads, if it does.
+    fn values_range(&self) -> Range<u64> {
+        0..0
     }
 
     fn value_len(&self, _input: &dyn Input, _position: usize, entry: &Entry) -> Result<u64> {
@@ -206,6 +211,7 @@ impl Package {
 
     /// Reads every entry, for editing.
     pub fn draft(&self, input: &dyn Input) -> Result<Draft> {
+        let input = &Preloaded::new(input, self.format.values_range())?;
         let entries = self.entries.iter().enumerate();
         entries
             .map(|(at, entry)| Ok((entry.name.to_vec(), self.format.value(input, at, entry)?)))
@@ -226,6 +232,7 @@ impl Package {
 
     /// Whether the package has exactly the entries of `draft`, in order.
     pub fn holds(&self, input: &dyn Input, draft: &Draft) -> Result<bool> {
+        let input = &Preloaded::new(input, self.format.values_range())?;
         for (at, (entry, record)) in self.entries.iter().zip(draft.records()).enumerate() {
             if *entry.name != record.name || self.format.value(input, at, entry)? != record.value {
                 return Ok(false);

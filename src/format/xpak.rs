@@ -134,6 +134,10 @@ fn before_entropy_database(input: &dyn Input) -> Result<Option<Xpak>> {
 }
 
 impl Format for Xpak {
+    fn values_range(&self) -> Range<u64> {
+        self.blob.clone()
+    }
+
     fn kind(&self) -> Kind {
         Kind::Xpak
     }

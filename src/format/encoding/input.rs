@@ -34,6 +34,43 @@ impl Input for Vec<u8> {
     }
 }
 
+/// An input with one range of it in memory, for many small reads there.
+pub struct Preloaded<'a> {
+    input: &'a dyn Input,
+    start: u64,
+    bytes: Vec<u8>,
+}
+
+impl<'a> Preloaded<'a> {
+    /// A long range is left where it is.
+    pub fn new(input: &'a dyn Input, range: Range<u64>) -> Result<Self> {
+        let is_short = range.end.saturating_sub(range.start) <= 1 << 20;
+        Ok(Self {
+            input,
+            start: range.start,
+            bytes: if is_short {
+                input.bytes(range)?
+            } else {
+                Vec::new()
+            },
+        })
+    }
+}
+
+impl Input for Preloaded<'_> {
+    fn size(&self) -> u64 {
+        self.input.size()
+    }
+
+    fn read_exact_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        let inside = offset.checked_sub(self.start);
+        match inside.filter(|at| at.saturating_add(buffer.len() as u64) <= self.bytes.size()) {
+            Some(at) => self.bytes.read_exact_at(buffer, at),
+            None => self.input.read_exact_at(buffer, offset),
+        }
+    }
+}
+
 /// A range of an input, as a stream.
 pub struct Section<'a> {
     input: &'a dyn Input,

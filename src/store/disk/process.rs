@@ -10,7 +10,7 @@ const MAX_COMMAND_LINE: u64 = 1 << 10;
 
 /// The program and its first arguments, each ended by NUL. Empty if the process cannot be seen.
 pub fn command_line(pid: u32) -> Vec<u8> {
-    let mut line = Vec::new();
+    let mut line = Vec::with_capacity(MAX_COMMAND_LINE as usize);
     File::open(format!("/proc/{pid}/cmdline"))
         .and_then(|file| file.take(MAX_COMMAND_LINE).read_to_end(&mut line))
         .ok();

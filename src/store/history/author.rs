@@ -51,8 +51,8 @@ impl Author {
     }
 
     fn new(uid: u32, job: Job, pid: Option<u32>) -> Self {
-        let mut command_line = pid.map(process::command_line).unwrap_or_default();
-        command_line.truncate(MAX_COMMAND_LINE);
+        let line = pid.map(process::command_line).unwrap_or_default();
+        let command_line = line[..line.len().min(MAX_COMMAND_LINE)].to_vec();
         Self {
             uid: Some(uid),
             job,

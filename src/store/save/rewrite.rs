@@ -119,6 +119,7 @@ fn write_pieces(mut old: &File, pieces: &[Piece], mut new: &File) -> Result<()> 
     for piece in pieces {
         match piece {
             Piece::New(bytes) => new.write_all(bytes)?,
+            Piece::Kept(range) if range.is_empty() => {}
             Piece::Kept(range) => {
                 let len = range.end - range.start;
                 old.seek(SeekFrom::Start(range.start))?;

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 const ALWAYS_KEPT: usize = 2;
 
 /// What the map, the queue and the allocator spend on a value.
-const OVERHEAD: usize = 160;
+const OVERHEAD: usize = 112;
 
 pub struct Cache<K, V> {
     budget: usize,

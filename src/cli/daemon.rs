@@ -1,4 +1,4 @@
-//! Leaving the terminal, and the signals that end a mount.
+//! The process of a mount: leaving the terminal, its heap, and the signals that end it.
 
 use std::fs::File;
 use std::io::{self, PipeWriter, Read, Write};
@@ -51,6 +51,17 @@ impl Starting {
             .and(dup2_stdout(&null))
             .and(dup2_stderr(&null))?;
         Ok(self.0.write_all(&[0])?)
+    }
+}
+
+/// glibc gives each thread an arena, and memory that start-up has freed in one would never serve
+/// the requests in another. Must be called before any thread is started.
+#[allow(unsafe_code)]
+pub fn share_one_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: the call takes two integers, and no other thread is allocating.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 1);
     }
 }
 

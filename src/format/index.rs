@@ -38,6 +38,25 @@ const REPEATED: [&str; 20] = [
 /// Fields of a stanza, with the values that a package calls for.
 pub type Fields = Vec<(&'static str, String)>;
 
+/// Fields in one allocation, for when thousands have to wait for their index.
+pub struct PackedFields(Box<str>);
+
+impl PackedFields {
+    pub fn new(fields: &Fields) -> Self {
+        let parts = fields
+            .iter()
+            .flat_map(|(key, value)| [key, " ", value, "\n"]);
+        Self(parts.collect::<Vec<_>>().concat().into())
+    }
+
+    pub fn unpack(&self) -> Vec<(&str, &str)> {
+        self.0
+            .split('\n')
+            .filter_map(|line| line.split_once(' '))
+            .collect()
+    }
+}
+
 /// The fields that come from a package's entries. None can hold a line break.
 pub fn entry_fields(draft: &Draft) -> Fields {
     let names = REPEATED
@@ -115,12 +134,13 @@ impl Block {
     }
 
     /// The fields in which the stanza says something other than `fields`.
-    pub fn outdated<'a>(
+    pub fn outdated<'a, 'k, V: AsRef<str>>(
         &self,
         header: &Block,
-        fields: &'a Fields,
-    ) -> Vec<&'a (&'static str, String)> {
-        let differs = |(key, value): &&(&str, String)| {
+        fields: &'a [(&'k str, V)],
+    ) -> Vec<&'a (&'k str, V)> {
+        let differs = |(key, value): &&(&str, V)| {
+            let value = value.as_ref();
             let (stated, implied) = (self.get(key), implied(header, key));
             let wanted = if value.is_empty() {
                 implied
@@ -136,10 +156,11 @@ impl Block {
     }
 
     /// Brings a stanza into line with `fields`, leaving out what goes without saying.
-    pub fn update(&mut self, header: &Block, fields: &Fields) {
+    pub fn update(&mut self, header: &Block, fields: &[(&str, impl AsRef<str>)]) {
         for (key, value) in self.outdated(header, fields) {
+            let value = value.as_ref();
             let is_implied = value.is_empty() || value.as_bytes() == implied(header, key);
-            self.set(key, Some(value.as_str()).filter(|_| !is_implied));
+            self.set(key, Some(value).filter(|_| !is_implied));
         }
     }
 

@@ -10,7 +10,7 @@ use crate::cache::Cache;
 use crate::error::{At, Result};
 use crate::format::{self, Draft, Package};
 
-const PACKAGE_CACHE: usize = 6 << 20;
+const PACKAGE_CACHE: usize = 2 << 20;
 
 /// Portage rewrites an xpak's tail in place. A file that looks damaged this soon after a change
 /// gets that long to become whole.

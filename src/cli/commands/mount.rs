@@ -41,6 +41,7 @@ pub fn run(arguments: &arguments::Mount) -> Result<ExitCode> {
         None => None,
     };
 
+    daemon::share_one_heap();
     let history = if options.has_no_history || options.fuse.is_read_only {
         None
     } else {

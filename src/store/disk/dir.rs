@@ -49,7 +49,10 @@ impl Dir {
     }
 
     pub fn join(&self, name: &OsStr) -> PathBuf {
-        self.path.join(name)
+        // `Path::join` would double the capacity, and a scan keeps many of these.
+        let mut path = PathBuf::with_capacity(self.path.as_os_str().len() + 1 + name.len());
+        path.extend([self.path.as_os_str(), name]);
+        path
     }
 
     pub fn stamp(&self, name: &OsStr) -> Result<Stamp, Errno> {

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use crate::format::index::Fields;
+use crate::format::index::PackedFields;
 use crate::store::disk::file::Stamp;
 use crate::store::times::IndexTime;
 
@@ -31,7 +31,7 @@ pub struct Debt {
     /// The digest of each version that we saved, and so left a marker for.
     pub md5s: Vec<String>,
     /// The last of them and its stanza, unless the debt is a dead process's.
-    pub last: Option<(Stamp, Fields)>,
+    pub last: Option<(Stamp, PackedFields)>,
 }
 
 impl Debt {

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs::FileType;
 
 use crate::error::{At, Errno, Error, Result};
-use crate::format::index::{Block, Fields};
+use crate::format::index::{Block, PackedFields};
 use crate::store::disk::access::{Caller, check_replaceable};
 use crate::store::disk::dir::Dir;
 use crate::store::disk::file::{OpenFile, Stamp};
@@ -101,7 +101,7 @@ impl<'a> StagedIndex<'a> {
     /// Stages the locked index with new fields for the stanzas at the given paths.
     pub fn new(
         lock: &'a Lock<'_>,
-        updates: &HashMap<&[u8], &Fields>,
+        updates: &HashMap<&[u8], &PackedFields>,
         urgency: Urgency,
     ) -> Result<Self> {
         let Some(old) = open(&lock.dir().join(PLAIN.as_ref()))? else {
@@ -121,7 +121,7 @@ impl<'a> StagedIndex<'a> {
         old: Option<&OpenFile>,
         makes_gzipped: bool,
         mut content: impl BufRead,
-        updates: &HashMap<&[u8], &Fields>,
+        updates: &HashMap<&[u8], &PackedFields>,
         urgency: Urgency,
     ) -> Result<Self> {
         let (dir, path) = (lock.dir(), lock.dir().join(PLAIN.as_ref()));
@@ -171,7 +171,7 @@ impl<'a> StagedIndex<'a> {
 fn write(
     mut header: Block,
     mut stanzas: impl BufRead,
-    updates: &HashMap<&[u8], &Fields>,
+    updates: &HashMap<&[u8], &PackedFields>,
     time: IndexTime,
     plain: &File,
     gzipped: Option<&File>,
@@ -189,7 +189,7 @@ fn write(
     let mut stanza = Block::default();
     while stanza.read_next(&mut stanzas)? {
         if let Some(fields) = stanza.path().and_then(|path| updates.get(&*path).copied()) {
-            stanza.update(&header, fields);
+            stanza.update(&header, &fields.unpack());
         }
         out.write_all(stanza.bytes())?;
     }

@@ -33,14 +33,14 @@ use super::disk::lock::Lock;
 use super::reader::Reader;
 use super::times::{IndexTime, Urgency};
 use crate::error::{At, Errno, Result};
-use crate::format::index::Fields;
+use crate::format::index::PackedFields;
 
 /// What the index in the directory `index` is to say of `package`, after a save that began at
 /// `started`.
 pub struct Stanza<'a> {
     pub index: &'a Path,
     pub package: &'a Path,
-    pub fields: Fields,
+    pub fields: PackedFields,
     pub started: Instant,
 }
 
@@ -268,8 +268,9 @@ impl Indexes {
     fn write_stanzas(&self, lock: &Lock<'_>, debts: &mut Debts, urgency: Urgency) -> Result<bool> {
         let mut updates = HashMap::new();
         for (package, debt) in debts {
-            let is_current =
-                |(stamp, _): &(Stamp, Fields)| Stamp::of(package).is_ok_and(|now| now == *stamp);
+            let is_current = |(stamp, _): &(Stamp, PackedFields)| {
+                Stamp::of(package).is_ok_and(|now| now == *stamp)
+            };
             debt.last = match mem::take(&mut debt.last).filter(is_current) {
                 None => self.stanza_if_ours(package, &debt.md5s)?,
                 current => current,
@@ -286,11 +287,16 @@ impl Indexes {
 
     /// The stanza for a package whose bytes are ones that we saved. To describe any other file
     /// in the index would be to vouch for what may be a corrupt download.
-    fn stanza_if_ours(&self, package: &Path, md5s: &[String]) -> Result<Option<(Stamp, Fields)>> {
+    fn stanza_if_ours(
+        &self,
+        package: &Path,
+        md5s: &[String],
+    ) -> Result<Option<(Stamp, PackedFields)>> {
         let stanza = retry_if_stale(|| {
             let opened = self.reader.open(package)?;
             let digests = Digests::of_file(&opened.file).at(package)?;
             let fields = digests.stanza(&opened.stamp(), &opened.draft()?);
+            let fields = PackedFields::new(&fields);
             let is_ours = md5s.contains(&digests.md5);
             Ok(is_ours.then_some((opened.stamp(), fields)))
         });

@@ -9,7 +9,7 @@ use std::time::Instant;
 
 use super::rewrite::{Rewrite, Rewriter};
 use crate::error::{Errno, Error, Result};
-use crate::format::index::entry_fields;
+use crate::format::index::{PackedFields, entry_fields};
 use crate::store::digest::Digests;
 use crate::store::disk::dir::Dir;
 use crate::store::disk::file::{Stamp, changed_meanwhile};
@@ -53,7 +53,7 @@ impl Replacement<'_> {
         self.indexes.rehearse(&Stanza {
             index,
             package: opened.path,
-            fields: entry_fields(rewrite.entries()),
+            fields: PackedFields::new(&entry_fields(rewrite.entries())),
             started: self.started,
         })
     }
@@ -97,10 +97,11 @@ impl Replacement<'_> {
         };
         let (after, paused) = match index.zip(digests.as_ref()) {
             Some((index, digests)) => {
+                let fields = digests.stanza(&Stamp::of_open(&staged.file)?, rewrite.entries());
                 let stanza = Stanza {
                     index,
                     package: path,
-                    fields: digests.stanza(&Stamp::of_open(&staged.file)?, rewrite.entries()),
+                    fields: PackedFields::new(&fields),
                     started,
                 };
                 self.indexes

@@ -61,6 +61,7 @@ const EVENTS: WatchFlags = WatchFlags::CREATE
 pub struct Watcher {
     source: Source,
     inotify: Result<OwnedFd, Errno>,
+    /// The directories, below SOURCE's.
     watched: HashMap<i32, Box<Path>>,
     /// SOURCE's directory as last scanned.
     root: Option<Stamp>,
@@ -144,7 +145,11 @@ impl Watcher {
         let inotify = self.inotify.as_ref().map_err(|&errno| errno);
         let scan = self.source.scan_at(path, |dir| {
             match inotify.and_then(|fd| inotify::add_watch(fd, dir.path(), EVENTS)) {
-                Ok(id) => drop(watched.lock().insert(id, dir.path().into())),
+                Ok(id) => drop(
+                    watched
+                        .lock()
+                        .insert(id, self.source.relative(dir.path()).into()),
+                ),
                 Err(Errno::NOENT | Errno::NOTDIR) => {}
                 Err(errno) => _ = refusal.set(errno),
             }
@@ -189,6 +194,7 @@ impl Watcher {
         }
         thread::sleep(GATHERING);
 
+        let root = self.source.dir();
         let mut buffer = [MaybeUninit::uninit(); 16 << 10];
         let mut events = inotify::Reader::new(fd, &mut buffer);
         while let Ok(event) = events.next() {
@@ -198,11 +204,15 @@ impl Watcher {
                 paths.insert(self.source.dir().to_owned());
             } else if flags.contains(ReadFlags::IGNORED) {
                 // The directory was deleted or unmounted, and another may be in its place.
-                paths.extend(self.watched.remove(&event.wd()).map(PathBuf::from));
+                paths.extend(
+                    self.watched
+                        .remove(&event.wd())
+                        .map(|dir| root.iter().chain(&*dir).collect()),
+                );
             } else if let Some((dir, name)) = self.watched.get(&event.wd()).zip(event.file_name()) {
                 let is_dir = flags.contains(ReadFlags::ISDIR) && !self.source.is_file();
                 if is_dir || self.source.wants(name.to_bytes()) {
-                    paths.insert(dir.join(OsStr::from_bytes(name.to_bytes())));
+                    paths.insert(root.join(dir).join(OsStr::from_bytes(name.to_bytes())));
                 }
             }
         }

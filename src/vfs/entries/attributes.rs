@@ -13,7 +13,7 @@ use crate::vfs::inode::{Attributes, Kind, Overrides};
 pub fn attributes(folder: &Folder, slot: u32) -> Result<Attributes> {
     let mut state = folder.state.lock();
     if slot == 0 {
-        Ok(plain_attributes(folder, state.stamp).with(state.overrides.as_deref()))
+        Ok(plain_attributes(folder, state.stamp).with(state.rare().overrides.as_deref()))
     } else {
         attributes_of(folder, &mut state, slot)
     }
@@ -78,7 +78,10 @@ pub fn set_attributes(caller: &Caller, folder: &Folder, slot: u32, new: Override
     caller.check(folder.path(), Access::WRITE_OK)?;
     let state = &mut *folder.state.lock();
     let (plain, overrides) = if slot == 0 {
-        (plain_attributes(folder, state.stamp), &mut state.overrides)
+        (
+            plain_attributes(folder, state.stamp),
+            &mut state.rare_mut().overrides,
+        )
     } else {
         let node = state.nodes.get(slot)?;
         let plain = plain_attributes_of(folder, node, state.stamp, state.is_read_only);

@@ -28,7 +28,7 @@ pub fn lookup(caller: &Caller, folder: &Folder, name: &[u8]) -> Result<Attribute
     if is_retry {
         // So that the open that follows has a value, even if this one is replaced by then.
         cached_value(folder, state, slot).ok();
-        state.retrying.push(caller.pid);
+        state.rare_mut().retrying.push(caller.pid);
     }
     state.nodes.get(slot)?.lookups += 1;
     attributes_of(folder, state, slot)
@@ -125,9 +125,7 @@ pub(super) fn admit(
     let len = value.as_ref().map_or(len, |value| value.len() as u64);
     let node = new_node(folder, state, name, Role::Entry, len);
     if let Some(value) = value {
-        folder
-            .values()
-            .remember(folder.ino_of(node.slot), node, &Arc::new(value));
+        folder.values().remember(node, &Arc::new(value));
     }
     Ok(Some(node.slot))
 }
@@ -147,7 +145,7 @@ pub(super) fn value(
     if let Some(buffer) = &node.buffer {
         return Ok(Arc::clone(&buffer.bytes));
     }
-    if let Some(bytes) = folder.values().get(folder.ino_of(slot), node) {
+    if let Some(bytes) = folder.values().get(node) {
         return Ok(bytes);
     }
     let value = retry_if_stale(|| {
@@ -159,9 +157,7 @@ pub(super) fn value(
     })?;
     let (bytes, node) = (Arc::new(value.ok_or(Errno::STALE)?), state.nodes.get(slot)?);
     if bytes.len() <= cache_up_to {
-        folder
-            .values()
-            .remember(folder.ino_of(node.slot), node, &bytes);
+        folder.values().remember(node, &bytes);
     } else {
         node.fingerprint = Some(folder.values().fingerprint(&bytes));
     }

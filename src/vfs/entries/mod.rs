@@ -12,6 +12,7 @@ mod listing;
 mod lookup;
 mod namespace;
 mod node;
+mod nodes;
 mod outside;
 mod rights;
 mod save;

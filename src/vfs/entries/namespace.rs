@@ -9,6 +9,7 @@ use super::content::{Intent, attach, note_author};
 use super::folder::Folder;
 use super::lookup::{find, new_node, value};
 use super::node::Role;
+use super::outside::open_package;
 use super::rights::check_writable;
 use super::save::{Snapshot, check_room_to_empty, mark_saved, save, show_saved};
 use super::scratch::{Creation, is_scratch};
@@ -102,7 +103,16 @@ pub fn rename(
     to: &[u8],
     may_replace: bool,
 ) -> Result<()> {
-    let package = check_writable(caller, folder)?;
+    // Making the scratch file has passed this check, and its save will make it again.
+    let is_scratch = |state: &mut State| {
+        let slot = state.nodes.named(from);
+        slot.is_some_and(|slot| state.nodes.get(slot).is_ok_and(|node| node.is_scratch()))
+    };
+    let package = if !caller.is_foreign() && is_scratch(&mut folder.state.lock()) {
+        open_package(folder, &mut folder.state.lock())?.package
+    } else {
+        check_writable(caller, folder)?
+    };
     let _saving = folder.saving.lock();
     let mut state = folder.state.lock();
     let target = find(folder, &mut state, to)?;

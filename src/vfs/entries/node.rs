@@ -1,4 +1,4 @@
-//! The files of one folder.
+//! One file of a folder.
 
 use std::time::SystemTime;
 
@@ -110,93 +110,5 @@ impl Node {
         if !self.is_scratch() && !self.buffer.as_deref().is_some_and(is_open) {
             self.buffer = None;
         }
-    }
-}
-
-/// Sorted vectors rather than maps: there are many folders, and most have one node or none.
-#[derive(Default)]
-pub struct Nodes {
-    #[allow(clippy::vec_box, reason = "insertion moves pointers, not nodes")]
-    by_slot: Vec<Box<Node>>,
-    /// The slots of the nodes that have a name, sorted by it.
-    by_name: Vec<u32>,
-}
-
-impl Nodes {
-    pub fn iter(&self) -> impl Iterator<Item = &Node> {
-        self.by_slot.iter().map(|node| &**node)
-    }
-
-    /// ESTALE makes the kernel look the name up again.
-    pub fn get(&mut self, slot: u32) -> Result<&mut Node> {
-        let at = self.find_slot(slot).map_err(|_| Errno::STALE)?;
-        Ok(&mut self.by_slot[at])
-    }
-
-    pub fn named(&self, name: &[u8]) -> Option<u32> {
-        self.find_name(name).ok().map(|at| self.by_name[at])
-    }
-
-    /// The first free slot from `preferred` on.
-    pub fn free_slot(&self, preferred: u32) -> u32 {
-        (preferred..=u32::MAX)
-            .chain(1..preferred)
-            .find(|&slot| self.find_slot(slot).is_err())
-            .unwrap_or(preferred)
-    }
-
-    /// The node's slot and name must be free.
-    pub fn insert(&mut self, node: Node) -> &mut Node {
-        let (Ok(named_at) | Err(named_at)) = self.find_name(&node.name);
-        let (Ok(at) | Err(at)) = self.find_slot(node.slot);
-        self.by_name.insert(named_at, node.slot);
-        self.by_slot.insert(at, Box::new(node));
-        &mut self.by_slot[at]
-    }
-
-    /// Gives a node a name, which any other node loses.
-    pub fn rename(&mut self, slot: u32, name: &[u8], role: Role) {
-        if let Some(other) = self.named(name) {
-            self.retire(other, Role::Gone);
-        }
-        if let Some(mut node) = self.remove(slot) {
-            (node.name, node.role, node.is_text) = (name.into(), role, false);
-            self.insert(node).shed_buffer();
-        }
-    }
-
-    /// Takes a node's name away. The node stays for as long as the kernel knows it.
-    pub fn retire(&mut self, slot: u32, role: Role) {
-        self.unname(slot);
-        let Ok(node) = self.get(slot) else { return };
-        node.role = role;
-        node.shed_buffer();
-        if node.lookups == 0 && node.buffer.is_none() {
-            self.remove(slot);
-        }
-    }
-
-    pub fn remove(&mut self, slot: u32) -> Option<Node> {
-        self.unname(slot);
-        self.find_slot(slot).ok().map(|at| *self.by_slot.remove(at))
-    }
-
-    fn unname(&mut self, slot: u32) {
-        if let Ok(at) = self.find_slot(slot)
-            && let Ok(named_at) = self.find_name(&self.by_slot[at].name)
-            && self.by_name[named_at] == slot
-        {
-            self.by_name.remove(named_at);
-        }
-    }
-
-    fn find_slot(&self, slot: u32) -> Result<usize, usize> {
-        self.by_slot.binary_search_by_key(&slot, |node| node.slot)
-    }
-
-    fn find_name(&self, name: &[u8]) -> Result<usize, usize> {
-        self.by_name.binary_search_by_key(&Ok(name), |&slot| {
-            self.find_slot(slot).map(|at| &*self.by_slot[at].name)
-        })
     }
 }

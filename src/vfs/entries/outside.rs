@@ -26,7 +26,8 @@ pub(super) fn revalidate(folder: &Folder, state: &mut State) {
     if stamp == Some(state.stamp) && !state.is_behind {
         return;
     }
-    if !state.set_aside.is_empty() || state.nodes.iter().any(|node| node.role == Role::Entry) {
+    if !state.rare().set_aside.is_empty() || state.nodes.iter().any(|node| node.role == Role::Entry)
+    {
         // A failure retires the nodes, and comes up again at the next lookup.
         open_package(folder, state).ok();
     } else {
@@ -68,7 +69,7 @@ fn reconcile(
 ) {
     if let Some(stamp) = stamp.filter(|&stamp| stamp != state.stamp) {
         if stamp.mtime() != state.stamp.mtime() {
-            (state.entry_mtime, state.environment_mtime) = (stamp.mtime(), None);
+            state.reset_mtimes(stamp.mtime());
             state.show_deleted_view();
         }
         state.is_reported &= stamp.is_same_content(&state.stamp);
@@ -84,7 +85,7 @@ fn reconcile(
 
     // An entry that was written again elsewhere no longer goes with its backup.
     if let Some(opened) = opened {
-        state.set_aside.retain(|aside| {
+        state.keep_set_aside(|aside| {
             aside.backup.is_none_or(|backup| {
                 backup
                     .fingerprint

@@ -212,7 +212,8 @@ pub(super) fn save(
     }
     let is_environment = |change: &Change| change.name == STORED;
     if saved.changes.iter().any(is_environment) {
-        (state.environment_mtime, state.is_behind) = (Some(saved.after.mtime()), true);
+        state.rare_mut().environment_mtime = Some(saved.after.mtime());
+        state.is_behind = true;
         state.show_deleted_view();
     }
     update(&mut state, was_packed);

@@ -6,13 +6,13 @@ use std::sync::Arc;
 use super::buffer::Bytes;
 use super::node::Node;
 use crate::cache::Cache;
-use crate::vfs::inode::Ino;
 
-const CACHE: usize = 16 << 20;
+/// Enough for a dependency string of each of 50,000 packages, which a shell looks up all at once.
+const CACHE: usize = 14 << 20;
 
 pub struct Values {
-    /// By inode and fingerprint.
-    cache: Cache<(Ino, u64), Bytes>,
+    /// By fingerprint, so a value that many packages have is kept once. The hash has a secret key.
+    cache: Cache<u64, Bytes>,
     hasher: RandomState,
 }
 
@@ -24,13 +24,13 @@ impl Values {
         }
     }
 
-    pub fn get(&self, ino: Ino, node: &Node) -> Option<Bytes> {
-        self.cache.get(&(ino, node.fingerprint?))
+    pub fn get(&self, node: &Node) -> Option<Bytes> {
+        self.cache.get(&node.fingerprint?)
     }
 
     /// Notes a node's value as stored, and keeps it at hand.
-    pub fn remember(&self, ino: Ino, node: &mut Node, bytes: &Bytes) {
-        let key = (ino, *node.fingerprint.insert(self.fingerprint(bytes)));
+    pub fn remember(&self, node: &mut Node, bytes: &Bytes) {
+        let key = *node.fingerprint.insert(self.fingerprint(bytes));
         self.cache.insert(key, Arc::clone(bytes), bytes.capacity());
     }
 

@@ -103,7 +103,7 @@ fn a_signal_ends_even_a_busy_mount_cleanly() {
         let _unfinished = File::create(mount.join("pkg0-1.0/USE")).unwrap();
         mount.signal(signal);
         assert!(mount.wait().success() && !mount.is_mounted());
-        assert_has(&mount.log(), "USE: not saved, for it is still open");
+        assert_has(&mount.log(), "USE: not saved, because it is still open");
         assert_eq!(
             host.sh("xpakfs check binpkgs") + &host.entry(&Format::Xpak.path("pkg0"), "USE"),
             "ssl\n"

@@ -74,7 +74,7 @@ fn names(caller: &Caller, folder: &Folder) -> Result<Names> {
     {
         let first = folder.describe(&first[..first.len().min(255)]);
         log::warn!(
-            "{first}: not shown, for it cannot be a file name ({} such in all)",
+            "{first}: not shown, because it cannot be a file name ({} such in all)",
             unusable.len()
         );
     }

@@ -136,7 +136,7 @@ pub fn close(folder: &Folder, all_files_are_closed: bool) {
     }
     for (_, name) in unsaved() {
         let file = folder.describe(&name);
-        log::warn!("{file}: not saved, for it is still open");
+        log::warn!("{file}: not saved, because it is still open");
     }
     report_scratch_files(folder, "the mount has ended");
 }
@@ -145,7 +145,7 @@ pub fn report_scratch_files(folder: &Folder, reason: &str) {
     let state = folder.state.lock();
     for node in state.nodes.iter().filter(|node| node.is_scratch()) {
         let file = folder.describe(&node.name);
-        log::warn!("{file}: scratch file dropped, for {reason}");
+        log::warn!("{file}: scratch file dropped, because {reason}");
     }
 }
 

@@ -19,6 +19,7 @@ use crate::error::{At, Errno, Result};
 pub struct Lock<'a> {
     dir: &'a Dir,
     lock_name: OsString,
+    is_left: bool,
     _file: File,
 }
 
@@ -43,6 +44,12 @@ impl<'a> Lock<'a> {
             && range.l_type != libc::F_UNLCK as _
     }
 
+    /// Leaves the lock file for the next holder, who is known to come. Making and removing it
+    /// costs much more than locking it.
+    pub fn leave_file(&mut self) {
+        self.is_left = true;
+    }
+
     pub fn dir(&self) -> &'a Dir {
         self.dir
     }
@@ -65,6 +72,7 @@ impl<'a> Lock<'a> {
                     return Ok(Self {
                         dir,
                         lock_name,
+                        is_left: false,
                         _file: file,
                     });
                 }
@@ -78,7 +86,9 @@ impl<'a> Lock<'a> {
 impl Drop for Lock<'_> {
     fn drop(&mut self) {
         // A lock file that stays behind is harmless: the next holder removes it.
-        self.dir.remove(&self.lock_name).ok();
+        if !self.is_left {
+            self.dir.remove(&self.lock_name).ok();
+        }
     }
 }
 

@@ -117,7 +117,7 @@ impl Indexes {
     ) -> Result<(Stamp, G)> {
         let (index, package) = (stanza.index, stanza.package);
         let index_dir = Dir::open(index)?;
-        let lock = Lock::acquire(&index_dir, PLAIN.as_ref())?;
+        let mut lock = Lock::acquire(&index_dir, PLAIN.as_ref())?;
         let staged_index = self.stage(&lock, &stanza)?;
 
         let name = package.file_name().unwrap_or_default();
@@ -139,6 +139,7 @@ impl Indexes {
         };
 
         debt.last = Some((after, stanza.fields));
+        let is_deferred = staged_index.is_none();
         match staged_index.map(StagedIndex::commit) {
             Some(Ok(true)) => marker::remove(package, &debt.md5s),
             Some(Err(error)) => {
@@ -147,6 +148,9 @@ impl Indexes {
                 self.backlog.owe(index, package, debt);
             }
             Some(Ok(false)) | None => self.backlog.owe(index, package, debt),
+        }
+        if is_deferred {
+            lock.leave_file();
         }
         self.backlog.count_save(stanza.started);
         Ok((after, paused))

@@ -81,8 +81,7 @@ impl Saver {
             return Err(protection).at(opened.path);
         }
         writable::check_rights(&self.indexes, opened.path, &opened.stamp(), caller)?;
-        opened.consistent(opened.package.verify_metadata(&opened.file))?;
-        self.rewriter.check_signatures(opened)
+        self.rewriter.verify(opened)
     }
 
     /// Fails with ENOSPC if the package could not be saved with `edit`, which adds at most `len`

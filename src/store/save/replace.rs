@@ -86,8 +86,6 @@ impl Replacement<'_> {
             let agreement = self.indexes.agreement(index, path, &before, &old)?;
             check_payload(agreement, path, self.is_strict)?;
         }
-        let is_signed =
-            opened.package.protection().is_some() || matches!(rewrite, Rewrite::Signatures(_));
         // Network filesystems keep a replaced file under a hidden name while it is open.
         drop(opened);
 
@@ -112,7 +110,7 @@ impl Replacement<'_> {
             }
             None => swap()?,
         };
-        self.rewriter.remember(after, digests, is_signed);
+        self.rewriter.remember(after, digests);
         Ok((after, paused))
     }
 }

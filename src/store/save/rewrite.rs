@@ -34,7 +34,7 @@ impl<'a> Rewrite<'a> {
 /// Holds the key, and what one save has found out that spares the next some work.
 pub struct Rewriter {
     key: Option<Key>,
-    /// Signed packages whose signatures may be replaced.
+    /// The packages that have passed `verify`, or that were written here.
     verified: Cache<Stamp, ()>,
     checkpoints: Cache<Stamp, Checkpoint>,
 }
@@ -59,16 +59,22 @@ impl Rewriter {
             .filter(|&protection| protection != Protection::Signed || self.key.is_none())
     }
 
-    /// Whether the package's signatures, if it has any, may be replaced. This may run gpg.
-    pub fn check_signatures(&self, opened: &Opened<'_>) -> Result<()> {
-        if let Some(key) = &self.key
-            && opened.package.protection().is_some()
-            && self.verified.get(&opened.stamp()).is_none()
-        {
-            let signed = opened.package.signatures(&opened.file, key.keyring());
-            trust::check_editable(&opened.consistent(signed)?, &key.sample().key).at(opened.path)?;
-            self.verified.insert(opened.stamp(), (), 0);
+    /// Whether the digests and signatures that a rewrite replaces are sound. This may run gpg.
+    pub fn verify(&self, opened: &Opened<'_>) -> Result<()> {
+        let Opened {
+            package,
+            file,
+            path,
+        } = opened;
+        if self.verified.get(&file.stamp).is_some() {
+            return Ok(());
         }
+        opened.consistent(package.verify_metadata(file))?;
+        if let Some(key) = self.key.as_ref().filter(|_| package.protection().is_some()) {
+            let signed = opened.consistent(package.signatures(file, key.keyring()))?;
+            trust::check_editable(&signed, &key.sample().key).at(path)?;
+        }
+        self.verified.insert(file.stamp, (), 0);
         Ok(())
     }
 
@@ -102,15 +108,13 @@ impl Rewriter {
     }
 
     /// Notes what is known of a rewritten package, now that it is in place as `stamp`.
-    pub fn remember(&self, stamp: Stamp, digests: Option<Digests>, is_signed: bool) {
+    pub fn remember(&self, stamp: Stamp, digests: Option<Digests>) {
         if let Some(checkpoint) = digests.map(|digests| digests.checkpoint)
             && checkpoint.is_worth_keeping()
         {
             self.checkpoints.insert(stamp, checkpoint, 256);
         }
-        if is_signed {
-            self.verified.insert(stamp, (), 0);
-        }
+        self.verified.insert(stamp, (), 0);
     }
 }
 

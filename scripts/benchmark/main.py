@@ -10,9 +10,12 @@ from pathlib import Path
 from statistics import median
 
 import binhost
+import floors
 from image import image
+from reindex import reindex
 from rig import Rig, timed
-from table import agree, at_most, faster, memory, row
+from sign import sign
+from table import agree, at_most, duration, faster, memory, row
 
 GREP = "grep -l dev-libs/needle */RDEPEND"
 # A toggle, so that every run changes every package.
@@ -26,7 +29,7 @@ PORTAGE_SAMPLE = 50
 def query(rig: Rig, runs: int) -> None:
     plain = rig.scratch / "plain"
     binhost.write_plain_files(plain, range(5000))
-    for kind, limit in zip(FORMATS, (8, 12), strict=True):
+    for kind, limit in zip(FORMATS, (6.5, 9), strict=True):
         with rig.pkgdir(kind, 5000) as pkgdir:
             times = defaultdict(list)
             portage, expected = rig.portage(pkgdir, "query")
@@ -55,11 +58,17 @@ def query(rig: Rig, runs: int) -> None:
 def edit(rig: Rig, runs: int) -> None:
     for kind in FORMATS:
         times = defaultdict(list)
-        with rig.pkgdir(kind, 1000) as ours, rig.pkgdir(kind, 1000) as theirs:
+        with (
+            rig.pkgdir(kind, 1000) as ours,
+            rig.pkgdir(kind, 1000) as theirs,
+            rig.pkgdir(kind, 1000) as plain,
+        ):
             # An odd number of toggles on each side, so that the results can be compared.
             for option in ["rw", "nohistory"] * runs + ["rw"]:
                 with rig.mounted(ours, option):
                     times[option].append(timed(EDIT, rig.mountpoint)[0])
+                if option == "rw":
+                    times["floor"].append(floors.replace_durably(plain))
             for _ in range(3):
                 seconds, _ = rig.portage(theirs, f"update {PORTAGE_SAMPLE}")
                 times["portage"].append(seconds * 1000 / PORTAGE_SAMPLE)
@@ -72,6 +81,7 @@ def edit(rig: Rig, runs: int) -> None:
             agree(*answers)
         took = {name: median(values) for name, values in times.items()}
         work = f"{kind}: `sed -i` on 1,000 and `sync`"
+        at_most(work, took["rw"], "durable replacement", took["floor"], 2)
         faster(work, took["rw"], took["portage"], 20)
         at_most(work, took["rw"], "`nohistory`", took["nohistory"], 1.15)
     memory(rig, "mass edits")
@@ -94,9 +104,11 @@ def one_large_save(
 
 
 def large(rig: Rig, runs: int) -> None:
-    for kind, goal in zip(FORMATS, (1, 2.5), strict=True):
+    for kind, goal in zip(FORMATS, (1.1, 2.5), strict=True):
         ours, portage = one_large_save(rig, runs, kind, rig.scratch, 1)
         faster(f"{kind}: one save in 256 MiB", ours, portage, goal)
+    md5 = median(floors.md5(LARGE_PAYLOAD) for _ in range(runs))
+    row("MD5 of 256 MiB", "", f"OpenSSL {duration(md5)}", "", "", False)
     if os.geteuid() == 0:
         with rig.xfs() as xfs:
             ours, portage = one_large_save(rig, runs, "xpak", xfs, 2)
@@ -127,11 +139,34 @@ def scale(rig: Rig, runs: int) -> None:
     memory(rig, "50,000 packages")
 
 
+def entries(rig: Rig, runs: int) -> None:
+    for kind in FORMATS:
+        took = {}
+        for count in (6500, 65_000):
+            values = {f"ENTRY_{number}": b"value\n" for number in range(count)}
+            build = binhost.xpak if kind == "xpak" else binhost.gpkg
+            package = rig.scratch / f"many{binhost.EXTENSIONS[kind]}"
+            package.write_bytes(build(values | {"PF": b"many"}, b"payload"))
+            times = []
+            for _ in range(2 * runs + 1):
+                with rig.mounted(package):
+                    seconds, lines = timed("ls -l many | grep -c ENTRY", rig.mountpoint)
+                agree([str(count)], lines)
+                times.append(seconds)
+            took[count] = median(times)
+        work = f"{kind}: `ls -l` of 65,000 entries"
+        at_most(work, took[65_000], "6,500", took[6500], 12)
+    rig.peak_mib = 0
+
+
 PARTS: dict[str, Callable[[Rig, int], None]] = {
     "query": query,
     "edit": edit,
     "large": large,
     "scale": scale,
+    "entries": entries,
+    "reindex": reindex,
+    "sign": sign,
     "image": image,
 }
 

@@ -1,16 +1,15 @@
 """`xpakfs check --reindex` beside `emaint binhost --fix`, each starting with no index."""
 
-from collections.abc import Iterator
 from statistics import median
 
 from rig import Rig, timed
+from table import faster
 
 COUNT = 5000
 GOALS = {"xpak": 2, "gpkg": 15}
 
 
-def reindex(rig: Rig, runs: int) -> Iterator[tuple[str, float, float, float]]:
-    """For each format: the work, our seconds, Portage's seconds and the goal."""
+def reindex(rig: Rig, runs: int) -> None:
     for kind, goal in GOALS.items():
         with rig.pkgdir(kind, COUNT) as pkgdir:
             ours = f"'{rig.xpakfs}' check --reindex '{pkgdir}'"
@@ -24,4 +23,4 @@ def reindex(rig: Rig, runs: int) -> Iterator[tuple[str, float, float, float]]:
                 stanzas.add((pkgdir / "Packages").read_text().partition("\n\n")[2])
         if len(stanzas) != 1:
             raise SystemExit("the contenders disagree")
-        yield f"{kind}: index {COUNT:,}", median(seconds[:-1]), seconds[-1], goal
+        faster(f"{kind}: index {COUNT:,}", median(seconds[:-1]), seconds[-1], goal)

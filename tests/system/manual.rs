@@ -28,9 +28,12 @@ fn assert_transcripts_hold(page: &str) {
         let timeless = |text: &str| {
             text.lines()
                 .map(|line| {
-                    line.split_once("Z  ")
-                        .map_or(line, |(_, rest)| rest)
-                        .to_owned()
+                    let line = line.split_once("Z  ").map_or(line, |(_, rest)| rest);
+                    // So do the user, and the point at which a command line is cut.
+                    let line = line
+                        .split_once("  3 packages")
+                        .map_or(line, |(_, rest)| rest);
+                    line.split(" mnt/").next().unwrap().to_owned()
                 })
                 .collect::<Vec<_>>()
         };

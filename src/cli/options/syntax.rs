@@ -1,6 +1,5 @@
 //! The `-o` options: one table for parsing, help and completion.
 
-use std::env;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
@@ -9,19 +8,15 @@ use std::time::Duration;
 use clap::builder::{PossibleValue, TypedValueParser};
 use clap::error::ErrorKind;
 
-use crate::error::Result;
-use crate::fuse::{self, Sharing};
-use crate::store::history::{self, History};
-use crate::store::save::{self, gpg::Key};
+use crate::fuse::Sharing;
 use crate::store::source::names::Layout;
-use crate::vfs::ImageCache;
 
 /// What one `-o` says.
 #[derive(Clone, Debug)]
-pub struct Settings(Vec<Setting>);
+pub struct Settings(pub(super) Vec<Setting>);
 
 #[derive(Clone, Debug)]
-enum Setting {
+pub(super) enum Setting {
     ReadOnly(bool),
     NoExec(bool),
     NoSymfollow(bool),
@@ -282,77 +277,5 @@ impl TypedValueParser for OptionParser {
         Some(Box::new(self.definitions().map(move |definition| {
             PossibleValue::new(up_to_value(definition.syntax))
         })))
-    }
-}
-
-/// The outcome of a list of settings, in which the later wins.
-#[derive(Default)]
-pub struct Options {
-    pub fuse: fuse::Settings,
-    pub layout: Layout,
-    pub log: Option<PathBuf>,
-    pub poll: Option<Duration>,
-    pub has_no_history: bool,
-    has_images: bool,
-    image_cache: Option<u64>,
-    history: Option<PathBuf>,
-    sign: Option<String>,
-    is_strict: bool,
-}
-
-impl Options {
-    pub fn new(settings: &[Settings]) -> Self {
-        let mut options = Self::default();
-        for setting in settings.iter().flat_map(|list| list.0.clone()) {
-            match setting {
-                Setting::ReadOnly(is) => options.fuse.is_read_only = is,
-                Setting::NoExec(is) => options.fuse.is_noexec = is,
-                Setting::NoSymfollow(is) => options.fuse.is_nosymfollow = is,
-                Setting::Label(label) => options.fuse.labels.push(label),
-                Setting::Layout(layout) => options.layout = layout,
-                Setting::Image => options.has_images = true,
-                Setting::ImageCache(budget) => options.image_cache = Some(budget),
-                Setting::Log(file) => options.log = Some(file),
-                Setting::Sign(key) => options.sign = Some(key),
-                Setting::Poll(interval) => options.poll = Some(interval),
-                Setting::History(dir) => {
-                    (options.history, options.has_no_history) = (Some(dir), false)
-                }
-                Setting::NoHistory => options.has_no_history = true,
-                Setting::Strict => options.is_strict = true,
-                Setting::Sharing(sharing) => options.fuse.sharing = sharing,
-                Setting::AutoUnmount => options.fuse.auto_unmount = true,
-                Setting::Ignored => {}
-            }
-        }
-        options
-    }
-
-    pub fn default_history_to(&mut self, dir: PathBuf) {
-        self.history.get_or_insert(dir);
-    }
-
-    /// `None` for a mount without images.
-    pub fn image_cache(&self) -> Option<ImageCache> {
-        // Unlike /tmp, this is usually on a disk.
-        let dir = env::var_os("TMPDIR").filter(|dir| !dir.is_empty());
-        self.has_images.then(|| ImageCache {
-            dir: dir.unwrap_or("/var/tmp".into()).into(),
-            budget: self.image_cache.unwrap_or(2 << 30),
-        })
-    }
-
-    pub fn history_dir(&self) -> Result<PathBuf> {
-        self.history.clone().map_or_else(history::default_dir, Ok)
-    }
-
-    /// Fails if there is a key that cannot sign.
-    pub fn for_saving(&self, history: Option<History>) -> Result<save::Settings> {
-        let key = self.sign.as_deref().map(Key::new).transpose()?;
-        Ok(save::Settings {
-            key,
-            history,
-            is_strict: self.is_strict,
-        })
     }
 }

@@ -18,6 +18,10 @@ use crate::store::{Opened, Store, retry_if_stale};
 /// [`InvalidData`](io::ErrorKind::InvalidData) for a damaged package, and
 /// [`ReadOnlyFilesystem`](io::ErrorKind::ReadOnlyFilesystem) for a change to a signed gpkg or an
 /// RPM. Saves made here are not recorded for `xpakfs undo`.
+///
+/// A save returns only once HTTP clients can get the new index. They tell versions apart by whole
+/// seconds, so after some 30 quick saves to one index each further one takes about a second. For
+/// a mass edit use a mount, whose saves share their index writes.
 pub struct Package {
     path: PathBuf,
     store: Store,

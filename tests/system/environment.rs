@@ -81,6 +81,20 @@ fn every_way_ends_with_the_edit_and_keeps_an_environment_between_its_steps() {
 }
 
 #[test]
+fn no_step_of_any_way_is_a_fault() {
+    let host = Host::with(Format::Xpak, &["foo"]);
+    let mount = host.mount_with("-o strict");
+    for way in ways() {
+        let script = way.replace("|>", "\n");
+        host.sh(&format!(
+            "cd mnt/foo-1.0; printf '{ENVIRONMENT}' | bzip2 >environment.bz2; {script}"
+        ));
+        assert_has(&host.sh("bzcat mnt/foo-1.0/environment.bz2"), "howdy");
+    }
+    assert_eq!(mount.finish(), "");
+}
+
+#[test]
 fn emerge_runs_the_edited_environment() {
     let (host, ways) = (Host::with_portage(Format::Gpkg), ways());
     host.portage("emerge -B foo bar");

@@ -76,5 +76,9 @@ fn unpack_streams(mut rest: &[u8]) -> Result<(), &'static str> {
             .checked_sub(len)
             .ok_or("unpacks to more than the limit on metadata")?;
     }
+    // emerge would install the package without running any of its phases.
+    if room == MAX_METADATA {
+        return Err("is empty once unpacked");
+    }
     Ok(())
 }

@@ -98,6 +98,17 @@ fn bad_entries_are_corrected_through_a_mount() {
 }
 
 #[test]
+fn an_emptied_view_of_the_environment_is_a_fault() {
+    let host = Host::with(Format::Xpak, &["foo"]);
+    let _mount = host.mount();
+    host.sh("cd mnt/foo-1.0; sed -i d environment");
+    assert_has(
+        &host.run("xpakfs check binpkgs").stdout,
+        "environment.bz2 is empty once unpacked",
+    );
+}
+
+#[test]
 fn a_lost_environment_is_brought_back() {
     let bench = Bench::new(Format::Xpak);
     for (spoil, problem) in [

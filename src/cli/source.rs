@@ -18,6 +18,7 @@ pub struct Mounted {
     /// With white space in octal, as in fstab.
     pub source: String,
     is_own: bool,
+    is_writable: bool,
 }
 
 impl Mounted {
@@ -33,6 +34,7 @@ impl Mounted {
             (mount.split(' ').nth(2)? == numbers).then(|| Self {
                 device,
                 source: source.to_owned(),
+                is_writable: options.starts_with("rw"),
                 is_own: options.split(',').any(|option| option == own),
             })
         })
@@ -62,14 +64,18 @@ pub fn resolve(given: &Path, options: &mut Options) -> Result<Source> {
     let Some(mounted) = Mounted::at(given) else {
         return open(given);
     };
+    if !given.is_dir() {
+        let cause = "this is a file in a package; name the package's folder";
+        return Err(Error::new(Errno::NOTDIR, cause)).at(given);
+    }
     // The daemon may be of a release that cannot be asked.
     let behind = mounted
         .behind(given)
         .map_err(|_| mounted.refusal())
         .at(given)?;
     // Another user's history could have `undo` write anything.
-    if let Some(dir) = behind.history.filter(|_| mounted.is_own) {
-        options.default_history_to(dir);
+    if mounted.is_own && mounted.is_writable {
+        options.follow_mount(behind.history);
     }
     open(&behind.path)
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use self::syntax::Setting;
 pub use self::syntax::{OptionParser, Settings, manual};
-use crate::error::Result;
+use crate::error::{Errno, Error, Result};
 use crate::fuse;
 use crate::store::history::{self, History};
 use crate::store::save::{self, gpg::Key};
@@ -58,8 +58,10 @@ impl Options {
         options
     }
 
-    pub fn default_history_to(&mut self, dir: PathBuf) {
-        self.history.get_or_insert(dir);
+    /// Takes a mount's directory for history, or its lack of one, unless a directory was named.
+    pub fn follow_mount(&mut self, history: Option<PathBuf>) {
+        self.history = self.history.take().or(history);
+        self.has_no_history = self.history.is_none();
     }
 
     /// `None` for a mount without images.
@@ -73,6 +75,10 @@ impl Options {
     }
 
     pub fn history_dir(&self) -> Result<PathBuf> {
+        if self.has_no_history {
+            let cause = "this mount keeps no history; for that of other mounts, name SOURCE";
+            return Err(Error::new(Errno::NOENT, cause));
+        }
         self.history.clone().map_or_else(history::default_dir, Ok)
     }
 

@@ -184,6 +184,24 @@ fn a_mount_point_or_folder_stands_for_what_is_behind_it() {
 }
 
 #[test]
+fn undo_does_not_guess_for_an_entry_or_a_mount_without_history() {
+    let host = Host::with(Format::Xpak, &["foo"]);
+    let mount = host.mount();
+    host.sh("echo gtk >mnt/foo-1.0/USE");
+    assert_has(
+        &host.fails("xpakfs undo mnt/foo-1.0/CFLAGS"),
+        "name the package's folder",
+    );
+    mount.finish();
+    let _mount = host.mount_with("-o nohistory");
+    assert_has(
+        &host.fails("xpakfs undo mnt"),
+        "this mount keeps no history",
+    );
+    assert_eq!(host.entry(&Format::Xpak.path("foo"), "USE"), "gtk\n");
+}
+
+#[test]
 fn the_log_says_where_it_found_no_history() {
     let host = Host::with(Format::Xpak, &["foo"]);
     let outcome = host.run("xpakfs log -o history=nowhere binpkgs");

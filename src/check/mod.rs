@@ -72,6 +72,7 @@ pub fn check(
         }
     }
 
+    report.has_index = !checker.indexes.is_empty();
     let report = Mutex::new(report);
     parallel::for_each(&scan.packages, |(path, _)| {
         match retry_if_stale(|| checker.check(path)) {

@@ -13,6 +13,7 @@ use crate::store::{Indexes, Source};
 #[derive(Default)]
 pub struct Report {
     pub findings: BTreeSet<Finding>,
+    pub has_index: bool,
     /// By directory, for each index that is not as Portage would write it.
     corrections: BTreeMap<PathBuf, Vec<Correction>>,
     /// The packages whose correction replaces digests that they fail.

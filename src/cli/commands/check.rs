@@ -9,7 +9,7 @@ use indicatif::ProgressBar;
 
 use crate::check::{Finding, check, scan_when_settled};
 use crate::cli::options::Options;
-use crate::cli::output::{self, BOLD, CYAN};
+use crate::cli::output::{self, BOLD, CYAN, complain};
 use crate::cli::{arguments, source};
 use crate::error::{Errno, Error, Result};
 use crate::store::recover::recover;
@@ -40,6 +40,15 @@ pub fn run(arguments: &arguments::Check) -> Result<ExitCode> {
         || progress.inc(1),
     );
     progress.finish_and_clear();
+
+    if io::stderr().is_terminal() {
+        // Neither is a finding, but silence would pass for a clean binhost.
+        if scan.packages.is_empty() {
+            complain("SOURCE has no packages");
+        } else if !report.has_index && !arguments.reindex {
+            complain("SOURCE has no index, which emerge needs; --reindex makes one");
+        }
+    }
 
     let replaced = if arguments.reindex {
         report.reindex(&store.indexes, &source)

@@ -103,6 +103,18 @@ fn a_long_run_of_like_findings_is_folded_only_on_a_terminal() {
 }
 
 #[test]
+fn a_terminal_is_told_of_a_source_without_packages_or_index() {
+    let host = Host::with(Format::Xpak, &["foo"]);
+    let on_terminal = |dir| host.sh(&format!("script -qec 'xpakfs check {dir}' /dev/null"));
+    assert_has(&on_terminal("mnt"), "has no packages");
+    assert_eq!(
+        host.sh("rm binpkgs/Packages*; xpakfs check binpkgs 2>&1"),
+        ""
+    );
+    assert_has(&on_terminal("binpkgs"), "has no index");
+}
+
+#[test]
 fn fix_finishes_an_interrupted_save() {
     let host = interrupted_host();
     let outcome = host.run("xpakfs check binpkgs");

@@ -68,7 +68,7 @@ impl Display for Remedy {
             Self::Fix => write!(f, "run xpakfs check --fix"),
             Self::Sign => write!(f, "run xpakfs sign --key KEY"),
             Self::SignFrom => write!(f, "run xpakfs sign --key KEY --from that key"),
-            Self::Trust => write!(f, "import and trust that key, or sign it with another"),
+            Self::Trust => write!(f, "import and trust that key, or rebuild it"),
             Self::BuildAsGpkg => write!(f, "rebuild it as a gpkg"),
             Self::NamePkgdir => write!(f, "give the directory that holds the categories"),
             Self::Look => write!(f, "check its permissions and its disk"),

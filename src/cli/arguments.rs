@@ -92,7 +92,7 @@ pub enum Command {
     Sign(Sign),
     /// Print the man page or shell completions
     Generate {
-        /// What to print
+        /// What to print: man, bash, zsh or fish
         what: Generated,
     },
 }

@@ -65,6 +65,9 @@ pub fn suggestion(source: &Path) -> Option<String> {
     if typed == "./sign" {
         return Some("to sign packages, run 'xpakfs sign --key KEY SOURCE'".to_owned());
     }
+    if typed == "help" {
+        return Some("did you mean 'xpakfs --help'?".to_owned());
+    }
     let all = Arguments::command();
     let names = all.get_subcommands().map(Command::get_name);
     let likeness = names.map(|name| (strsim::jaro(&typed.to_lowercase(), name), name));

@@ -56,7 +56,9 @@ pub fn run(arguments: &arguments::Mount) -> Result<ExitCode> {
             .is_ok_and(|mut all| all.next().is_some())
     };
     if scan.packages.is_empty() && hides_files() {
-        log::warn!("SOURCE has no packages and MOUNTPOINT is not empty; are they swapped?");
+        log::warn!(
+            "SOURCE has no packages and MOUNTPOINT is not empty; if they are swapped, unmount it again"
+        );
     }
     if !options.fuse.is_read_only {
         recover(&store.indexes, &scan.leftovers);

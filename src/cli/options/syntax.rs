@@ -81,7 +81,7 @@ const DEFINITIONS: &[Definition] = &[
     },
     Definition {
         syntax: "strict",
-        help: "Refuse a save that would make emerge reject the package",
+        help: "Refuse a save that brings in a fault that check reports",
         parse: |_| Some(Setting::Strict),
     },
     Definition {

@@ -17,26 +17,7 @@ fn the_recipes_hold() {
     for name in ["gcc-15.2.0", "busybox-1.37.0", "foo-1.0-1", "foo-1.0-2"] {
         put_payload(&host, Format::Xpak, name, &tar_of(&host, name, "--zstd"));
     }
-    let page = text(Path::new(PROJECT).join("docs/recipes.md"));
-    let blocks = page.split("```console image").skip(1);
-    let transcript: String = blocks
-        .map(|rest| rest.split_once("\n```").unwrap().0)
-        .collect();
-    let transcript = transcript
-        .replace("/var/cache/binpkgs", "binpkgs")
-        .replace("/mnt/x", "mnt")
-        .replace("$ umount", "$ fusermount3 -uz");
-
-    let steps: Vec<_> = transcript.split("\n$ ").skip(1).collect();
-    assert!(steps.len() > 4);
-    for step in steps {
-        let (command, expected) = step.split_once('\n').unwrap_or((step, ""));
-        let outcome = host.run(command);
-        assert_eq!(
-            (outcome.stdout.trim_end(), &*outcome.stderr),
-            (expected, "")
-        );
-    }
+    host.assert_transcripts_hold("docs/recipes.md", "console image");
 }
 
 #[test]

@@ -272,3 +272,22 @@ fn without_a_key_sign_is_still_a_directory_to_mount() {
     let script = "mv sign binpkgs; mkdir sign; xpakfs binpkgs sign; ls sign; fusermount3 -uz sign";
     assert_eq!(host.sh(script), "foo-1.0\n");
 }
+
+#[test]
+fn the_recipes_hold_and_save_the_dependents_of_a_moved_package() {
+    let host = host_with_keys();
+    host.portage(&format!(
+        r#"{KEYS} make_key old; make_key new; echo dev-libs >>repo/profiles/categories
+        echo 'RDEPEND=">=dev-libs/old-1.2-r1:0 dev-libs/old dev-libs/old[ssl] dev-libs/old-extras"' |
+            tee -a repo/app-misc/*/*.ebuild
+        emerge -BO foo bar"#
+    ));
+    host.assert_transcripts_hold("docs/recipes.md", "console signed");
+    // For contrast, one package does not follow.
+    host.sh("xpakfs undo -o sign=new@example.org binpkgs/app-misc/bar");
+    host.portage(
+        "mkdir repo/profiles/updates; echo move dev-libs/old dev-libs/new >repo/profiles/updates/1Q-2026
+        emaint movebin --fix; FEATURES=binpkg-request-signature emerge -KO foo",
+    );
+    assert_eq!(host.sh("ls binpkgs/*/*/*"), format!("binpkgs/{PATH}\n"));
+}

@@ -4,6 +4,7 @@ mod host;
 mod mount;
 mod package;
 mod prefix;
+mod transcript;
 
 use std::fmt::Debug;
 pub use std::fs::{self, File};

@@ -29,6 +29,11 @@ fn ways() -> Vec<String> {
         format!("busybox bunzip2 environment.bz2 |> {EDIT} |> busybox bzip2 environment"),
         format!("bunzip2 -k environment.bz2 |> {EDIT} |> bzip2 -f environment"),
         format!("{EDIT} |> bzip2 -f environment"),
+        format!("cat *.bz2 | bunzip2 >environment |> rm *.bz2 |> {EDIT} |> bzip2 environment"),
+        format!(
+            "mv environment.bz2 old.bak; bzcat old.bak >environment |> {EDIT}; rm old.bak
+            |> bzip2 environment"
+        ),
         format!(
             "bunzip2 environment.bz2 |> {filter} environment >~/new; mv ~/new environment
             |> bzip2 environment"
@@ -118,7 +123,10 @@ fn the_folder_shows_each_step_and_deleting_the_text_brings_the_entry_back() {
     assert_eq!(after("echo A=1 >environment"), "environment\n");
     assert_eq!(after("bzip2 environment"), "environment.bz2\n");
     assert_eq!(after("cat environment"), "A=1\nenvironment.bz2\n");
-    assert_eq!(after("sed -i s/1/2/ environment; rm *.bz2"), "env*\n");
+    assert_eq!(
+        after("grep -rq A= . || echo B=2 >>environment; rm *.bz2"),
+        "env*\n"
+    );
 }
 
 #[test]

@@ -12,6 +12,7 @@ use super::rights::{as_reader, check_writable};
 use super::save::{check_room_to_empty, fsync, release};
 use crate::error::{Errno, Error, Result};
 use crate::format::Package;
+use crate::format::environment::VIEW;
 use crate::format::limits::{MAX_METADATA, no_room_for_metadata};
 use crate::store::disk::access::Caller;
 use crate::store::history::{Author, Job};
@@ -58,7 +59,7 @@ pub fn open(
     let name = state.nodes.get(slot).map(|node| node.name.clone());
     if let (Ok(name), Intent::Read) = (name, intent) {
         make_way_for_bunzip2(caller, folder, state, &name);
-        state.unpacking.note_read(&name);
+        state.unpacking.note_read(caller, &name);
     }
 
     // The kernel answers ESTALE with a new lookup, but only once. The second time, the file
@@ -92,8 +93,11 @@ pub(super) fn note_author(caller: &Caller, folder: &Folder, slot: u32) {
     if !folder.state.lock().nodes.get(slot).is_ok_and(is_first) {
         return;
     }
-    let author = Author::of(caller);
-    if let Ok(Node { buffer: Some(buffer), .. }) = folder.state.lock().nodes.get(slot)
+    let (author, state) = (Author::of(caller), &mut *folder.state.lock());
+    if state.nodes.named(VIEW) == Some(slot) {
+        state.unpacking.note_use(caller);
+    }
+    if let Ok(Node { buffer: Some(buffer), .. }) = state.nodes.get(slot)
         // Stores through a mapping are written by the kernel.
         && (author.job != Job::Unknown || buffer.author.uid.is_none())
     {

@@ -8,6 +8,7 @@ use super::folder::Folder;
 use super::node::{Node, Role};
 use super::outside::{hide, retire_unasked, revalidate};
 use super::state::State;
+use super::unpacking::Unpacking;
 use crate::error::Result;
 use crate::format::environment::{STORED, VIEW};
 use crate::format::{Change, Draft};
@@ -236,6 +237,9 @@ pub(super) fn show_saved(folder: &Folder, state: &mut State, slot: u32, is_text:
     state.end_set_aside(&name);
     state.unpacking.note_saved(&name);
     if *name == *VIEW && state.is_set_aside(STORED) {
+        // It may have been renamed to a backup, which now has nothing more to do with it.
+        state.end_set_aside(STORED);
+        state.unpacking = Unpacking::Alone;
         hide(folder, state, STORED);
     }
 }

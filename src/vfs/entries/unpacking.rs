@@ -13,7 +13,7 @@ pub enum Unpacking {
     /// `environment` is an unlisted view.
     #[default]
     Packed,
-    /// `environment.bz2` was read more recently than the view, so a write to the view unpacks it.
+    /// bzip2 has been unpacking since the view was last read, so a write to the view is its text.
     Read,
     /// `environment` is listed beside `environment.bz2`.
     Beside,
@@ -26,11 +26,18 @@ impl Unpacking {
         matches!(self, Self::Beside | Self::Alone)
     }
 
-    pub fn note_read(&mut self, name: &[u8]) {
+    pub fn note_read(&mut self, caller: &Caller, name: &[u8]) {
         match (*self, name) {
-            (Self::Packed, STORED) => *self = Self::Read,
             (Self::Read, VIEW) => *self = Self::Packed,
+            (_, STORED) => self.note_use(caller),
             _ => {}
+        }
+    }
+
+    /// Notes who reads `environment.bz2` or writes the view. After `<` or `|`, only one is bzip2.
+    pub fn note_use(&mut self, caller: &Caller) {
+        if *self == Self::Packed && Bzip2::behind(caller) == Some(Bzip2::Unpacks) {
+            *self = Self::Read;
         }
     }
 
@@ -62,7 +69,8 @@ impl Bzip2 {
             _ => false,
         };
         let is_bzip2 = program.ends_with(b"bzip2");
-        if program.ends_with(b"bunzip2") || (is_bzip2 && words.any(asks_to_unpack)) {
+        let always_unpacks = program.ends_with(b"bunzip2") || program.ends_with(b"bzcat");
+        if always_unpacks || (is_bzip2 && words.any(asks_to_unpack)) {
             Some(Self::Unpacks)
         } else {
             is_bzip2.then_some(Self::Packs)

@@ -351,12 +351,11 @@ impl Filesystem for Requests {
         let written = self
             .vfs()
             .write(&caller(request), ino, offset, bytes, is_append);
-        self.dispatcher.slow(
-            move |vfs| match written.and_then(|()| vfs.check_room(ino)) {
+        self.dispatcher
+            .slow(move |vfs| match written.and_then(|()| vfs.foresee(ino)) {
                 Ok(()) => reply.written(len),
                 Err(error) => reply.error(errno(error)),
-            },
-        );
+            });
     }
 
     fn flush(

@@ -287,8 +287,8 @@ impl Vfs {
         )
     }
 
-    pub fn check_room(&self, ino: Ino) -> Result<()> {
-        entries::check_room(&*self.folder(ino)?, ino.slot())
+    pub fn foresee(&self, ino: Ino) -> Result<()> {
+        entries::foresee(&*self.folder(ino)?, ino.slot())
     }
 
     pub fn resize(&self, caller: &Caller, ino: Ino, len: u64) -> Result<()> {

@@ -121,6 +121,11 @@ fn a_save_does_not_vouch_for_a_payload_that_has_rotted() {
         ));
         let (rotted, edit) = (host.bytes(&path), "sed -i s/old/new/ mnt/foo-1.0/RDEPEND");
         assert_has(&host.fails(edit), "Input/output error");
+        assert_has(
+            &host.fails("echo b >>mnt/foo-1.0/USE"),
+            "Input/output error",
+        );
+        assert_has(&host.fails("xpakfs undo --dry-run binpkgs"), "corrupt");
         assert_has(&mount.log(), "so it may be corrupt");
         assert!(host.bytes(&path) == rotted);
         assert_has(&host.run("xpakfs check binpkgs").stdout, "does not match");

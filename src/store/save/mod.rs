@@ -28,6 +28,9 @@ use super::reader::{Opened, Reader};
 use crate::error::{At, Errno, Error, Result};
 use crate::format::{Change, Draft, Package, Protection, metadata};
 
+/// A larger package is hashed only once, while it is copied.
+const QUICKLY_HASHED: u64 = 4 << 20;
+
 #[derive(Default)]
 pub struct Settings {
     /// Signs the signed gpkgs again, which are read-only without it.
@@ -84,14 +87,20 @@ impl Saver {
         self.rewriter.verify(opened)
     }
 
-    /// Fails with ENOSPC if the package could not be saved with `edit`, which adds at most `len`
-    /// bytes. Any other trouble is left for the save to find.
-    pub fn check_room(
+    /// Fails if the disk is too full to save the package with `edit`, which adds at most `len`
+    /// bytes, or if the package is small and corrupt. Other trouble is left for the save to find.
+    pub fn foresee(
         &self,
         path: &Path,
         len: u64,
         mut edit: impl FnMut(&mut Draft) -> Result<()>,
     ) -> Result<()> {
+        if let Ok(opened) = self.reader.open(path)
+            && opened.stamp().size <= QUICKLY_HASHED
+            && self.is_rotted(&opened)
+        {
+            return Err(replace::corrupt()).at(path);
+        }
         let index = self.indexes.find(path).ok().flatten();
         if writable::has_ample_room(path, index, len) {
             return Ok(());
@@ -182,8 +191,10 @@ impl Saver {
             }
             trust::check_replaceable(&members, key.sample(), admitted).at(path)?;
             opened.consistent(package.verify_digests(file))?;
-            if members.iter().any(|member| member.signatures.is_empty()) {
-                self.check_against_stanza(&opened)?;
+            if members.iter().any(|member| member.signatures.is_empty())
+                && self.fails_its_stanza(&opened)?
+            {
+                return Err(replace::corrupt()).at(path);
             }
             writable::check_rights(&self.indexes, path, &opened.stamp(), None)?;
             if !is_dry_run {
@@ -208,6 +219,9 @@ impl Saver {
             let changes = draft.changes();
             if !changes.is_empty() {
                 self.check_writable(&opened, None)?;
+                if self.is_rotted(&opened) {
+                    return Err(replace::corrupt()).at(path);
+                }
             }
             Ok(changes)
         })
@@ -231,19 +245,20 @@ impl Saver {
             .rehearse(&opened, Rewrite::Entries(&draft))
     }
 
-    /// Refuses to sign a package that fails the digests in its stanza.
-    fn check_against_stanza(&self, opened: &Opened<'_>) -> Result<()> {
+    /// Whether a save would refuse the package for its payload.
+    fn is_rotted(&self, opened: &Opened<'_>) -> bool {
+        !opened.package.has_own_digests() && self.fails_its_stanza(opened).unwrap_or(false)
+    }
+
+    fn fails_its_stanza(&self, opened: &Opened<'_>) -> Result<bool> {
         let Some(index) = self.indexes.find(opened.path)? else {
-            return Ok(());
+            return Ok(false);
         };
         let digests = opened.consistent(Digests::of_file(&opened.file))?;
-        match self
+        let agreement = self
             .indexes
-            .agreement(index, opened.path, &opened.stamp(), &digests)?
-        {
-            Agreement::Corrupt => Err(replace::corrupt()).at(opened.path),
-            _ => Ok(()),
-        }
+            .agreement(index, opened.path, &opened.stamp(), &digests)?;
+        Ok(agreement == Agreement::Corrupt)
     }
 
     /// Holds off `close` for as long as the result is kept.

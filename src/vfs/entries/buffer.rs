@@ -22,8 +22,8 @@ pub struct Buffer {
     pub writers: u32,
     /// The longest that the value may become.
     pub room: u64,
-    /// From this length on, it is time to ask again whether the disk has room.
-    pub next_room_check: usize,
+    /// From this length on, it is time to ask again whether a save could succeed.
+    pub next_foresight: usize,
     pub unsaved: Option<Unsaved>,
     /// Who made the unsaved change. Whoever closes the file may be another, or unknown.
     pub author: Author,
@@ -51,7 +51,7 @@ impl Buffer {
             handles: 0,
             writers: 0,
             room: 0,
-            next_room_check: 0,
+            next_foresight: 0,
             unsaved: None,
             author: Author::default(),
             charge,

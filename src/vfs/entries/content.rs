@@ -9,7 +9,7 @@ use super::lookup::{SHORT, cached_value, make_way_for_bunzip2, value};
 use super::node::{Node, Role};
 use super::outside::{retire_unasked, revalidate};
 use super::rights::{as_reader, check_writable};
-use super::save::{check_room_to_empty, fsync, release};
+use super::save::{foresee_emptying, fsync, release};
 use crate::error::{Errno, Error, Result};
 use crate::format::Package;
 use crate::format::environment::VIEW;
@@ -47,7 +47,7 @@ pub fn open(
         let entry = state.nodes.get(slot).ok().filter(|node| node.is_entry());
         let name = entry.map(|node| node.name.clone());
         drop(state);
-        name.map_or(Ok(()), |name| check_room_to_empty(folder, &name))?;
+        name.map_or(Ok(()), |name| foresee_emptying(folder, &name))?;
     }
     let mut guard = folder.state.lock();
     let state = &mut *guard;

@@ -29,5 +29,5 @@ pub use self::lookup::{forget, lookup, prefetch};
 pub use self::namespace::{create, rename, symlink, unlink};
 pub use self::outside::follow;
 pub use self::rights::{check_writable, open_edition};
-pub use self::save::{check_room, close, flush, fsync, release, report_scratch_files};
+pub use self::save::{close, flush, foresee, fsync, release, report_scratch_files};
 pub use self::scratch::Creation;

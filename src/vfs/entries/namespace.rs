@@ -11,7 +11,7 @@ use super::lookup::{find, new_node, value};
 use super::node::Role;
 use super::outside::open_package;
 use super::rights::check_writable;
-use super::save::{Snapshot, check_room_to_empty, mark_saved, save, show_saved};
+use super::save::{Snapshot, foresee_emptying, mark_saved, save, show_saved};
 use super::scratch::{Creation, is_scratch};
 use super::state::{Backup, State};
 use super::unpacking::{Bzip2, Unpacking};
@@ -38,7 +38,7 @@ pub fn create(
         role = Role::Scratch;
     }
     if role == Role::Entry {
-        check_room_to_empty(folder, name)?;
+        foresee_emptying(folder, name)?;
     }
     let mut guard = folder.state.lock();
     let state = &mut *guard;

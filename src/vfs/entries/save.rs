@@ -48,9 +48,9 @@ impl Snapshot {
     }
 }
 
-/// Refuses what has been written so far if the disk is too full to save it. That is asked
+/// Refuses what has been written so far if its save is bound to fail. That is asked
 /// after the first write, and whenever the file has doubled.
-pub fn check_room(folder: &Folder, slot: u32) -> Result<()> {
+pub fn foresee(folder: &Folder, slot: u32) -> Result<()> {
     let mut state = folder.state.lock();
     let node = state.nodes.get(slot)?;
     let snapshot = Snapshot::of(node).filter(|_| node.is_entry());
@@ -58,10 +58,10 @@ pub fn check_room(folder: &Folder, slot: u32) -> Result<()> {
         return Ok(());
     };
     let (name, len) = (node.name.clone(), snapshot.bytes.len());
-    if len < buffer.next_room_check {
+    if len < buffer.next_foresight {
         return Ok(());
     }
-    buffer.next_room_check = 2 * len;
+    buffer.next_foresight = 2 * len;
     drop(state);
     let edit = |draft: &mut Draft| {
         snapshot.apply(draft, &name)?;
@@ -70,17 +70,17 @@ pub fn check_room(folder: &Folder, slot: u32) -> Result<()> {
     let room = folder
         .store()
         .saver
-        .check_room(folder.path(), len as u64, edit);
+        .foresee(folder.path(), len as u64, edit);
     room.inspect_err(|error| {
         let state = &mut folder.state.lock();
         retire_unasked(folder, state, slot, Role::Failed(error.errno()));
     })
 }
 
-/// Refuses to empty or make an entry if the disk is too full, since no write need follow.
-pub(super) fn check_room_to_empty(folder: &Folder, name: &[u8]) -> Result<()> {
+/// Refuses to empty or make an entry if that is bound to fail, since no write need follow.
+pub(super) fn foresee_emptying(folder: &Folder, name: &[u8]) -> Result<()> {
     let edit = |draft: &mut Draft| draft.write(name, b"");
-    folder.store().saver.check_room(folder.path(), 0, edit)
+    folder.store().saver.foresee(folder.path(), 0, edit)
 }
 
 /// A writer closes a descriptor.
@@ -256,7 +256,7 @@ pub(super) fn mark_saved(folder: &Folder, state: &mut State, snapshot: &Snapshot
     };
     // Any write since the snapshot has had to copy the bytes.
     if Arc::ptr_eq(&buffer.bytes, &snapshot.bytes) {
-        (buffer.unsaved, buffer.next_room_check) = (None, 0);
+        (buffer.unsaved, buffer.next_foresight) = (None, 0);
         buffer.charge.release();
     } else if let Some(unsaved) = &mut buffer.unsaved {
         unsaved.appended_at = unsaved.appended_at.map(|_| snapshot.bytes.len());

@@ -99,7 +99,7 @@ impl Spool {
         }
         let empty = self.slots.lock().take_empty();
         if let Some(slot) = empty {
-            let written = check_room(file).and_then(|()| file.write_all_at(chunk, slot));
+            let written = foresee(file).and_then(|()| file.write_all_at(chunk, slot));
             if self.settle(key, slot, written) {
                 return;
             }
@@ -134,7 +134,7 @@ impl Spool {
 }
 
 /// Leaves a twentieth of the disk free, or at most 1 GiB, because saves and builds need it more.
-fn check_room(file: &File) -> io::Result<()> {
+fn foresee(file: &File) -> io::Result<()> {
     let disk = rustix::fs::fstatvfs(file)?;
     let bytes = |blocks: u64| blocks.saturating_mul(disk.f_frsize);
     let reserve = (bytes(disk.f_blocks) / 20).min(1 << 30);

@@ -29,15 +29,31 @@ pub struct Command<'a> {
 pub fn commands(records: &[Record]) -> Vec<Command<'_>> {
     let undone = undone(records);
     let (mut commands, mut open) = (Vec::<Command<'_>>::new(), HashMap::new());
+    // For each entry, the commands that have changed it since, newest first.
+    let mut changers = HashMap::<_, Vec<usize>>::new();
     for save in records.iter().filter(|record| !record.changes.is_empty()) {
         let author = &save.origin.author;
+        let entries = || {
+            save.changes
+                .iter()
+                .map(|change| (&save.package, &change.name))
+        };
+        // No undo could take back saves on both sides of another command's save of their entry.
+        let is_unbroken = |at: &usize| {
+            let mut since = entries().filter_map(|entry| changers.get(&entry));
+            since.all(|since| since.last() == Some(at) || !since.contains(at))
+        };
         // The command's earliest save so far, which is the one that came next after this.
         let is_continued = |&at: &usize| {
             let next = commands[at].saves.last();
             matches!(author.job, Job::Run(_) | Job::StepBack(_))
                 || next.is_some_and(|next| next.busy_since <= save.time + PAUSE)
         };
-        let at = open.get(&author.job).copied().filter(is_continued);
+        let at = open
+            .get(&author.job)
+            .copied()
+            .filter(is_continued)
+            .filter(is_unbroken);
         let at = at.unwrap_or_else(|| {
             commands.push(Command {
                 author,
@@ -49,6 +65,7 @@ pub fn commands(records: &[Record]) -> Vec<Command<'_>> {
             commands.len() - 1
         });
         open.insert(author.job, at);
+        entries().for_each(|entry| changers.entry(entry).or_default().push(at));
         let command = &mut commands[at];
         command.author = author;
         command.saves.push(save);
@@ -118,7 +135,7 @@ mod tests {
             let mut origin = Origin::default();
             origin.author.job = job;
             let change = Change {
-                name: b"USE".to_vec(),
+                name: at.to_string().into(),
                 old: None,
                 new: Some(Vec::new()),
                 position: 0,

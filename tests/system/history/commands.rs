@@ -97,6 +97,20 @@ fn two_commands_at_once_stay_apart_and_one_through_two_mounts_stays_whole() {
 }
 
 #[test]
+fn a_command_is_split_where_another_has_changed_its_entry_in_between() {
+    let (host, path) = (Host::with(Format::Xpak, &["foo"]), Format::Xpak.path("foo"));
+    let _mount = host.mount();
+    jobs(
+        &host,
+        "cd mnt/foo-1.0; echo one >USE\nsed -i s/one/two/ USE\necho three >USE",
+    );
+    for expected in ["two\n", "one\n", "ssl\n"] {
+        host.sh("xpakfs undo binpkgs");
+        assert_eq!(host.entry(&path, "USE"), expected);
+    }
+}
+
+#[test]
 fn the_log_shows_the_writing_program_and_its_net_change_as_text() {
     let host = Host::new();
     host.put("foo.xpak", &xpak(&sample("foo"), PAYLOAD));

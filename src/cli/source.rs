@@ -59,7 +59,7 @@ impl Mounted {
 }
 
 /// The SOURCE of a command. For a path in a mount it is the directory or package behind that, and
-/// the mount's history becomes the default.
+/// the mount's history and key become the defaults.
 pub fn resolve(given: &Path, options: &mut Options) -> Result<Source> {
     let Some(mounted) = Mounted::at(given) else {
         return open(given);
@@ -75,7 +75,7 @@ pub fn resolve(given: &Path, options: &mut Options) -> Result<Source> {
         .at(given)?;
     // Another user's history could have `undo` write anything.
     if mounted.is_own && mounted.is_writable {
-        options.follow_mount(behind.history);
+        options.follow_mount(behind.history, behind.key);
     }
     open(&behind.path)
 }

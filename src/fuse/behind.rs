@@ -3,6 +3,7 @@
 //! An extended attribute would do, but once a mount has any, the kernel asks for others at each
 //! write and each `ls -l`.
 
+use std::array;
 use std::ffi::OsStr;
 use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
@@ -12,7 +13,7 @@ use rustix::ioctl::{Opcode, Updater, ioctl, opcode};
 
 use crate::error::{Errno, Result};
 
-/// Paths, each ended by NUL. The question has one, and the answer one or two.
+/// Strings, each ended by NUL. The question is a path, and the answer the fields of `Behind`.
 type Message = [u8; 2 * 4096];
 
 /// The number is the version of the message.
@@ -22,6 +23,8 @@ pub struct Behind {
     /// The directory or package in SOURCE.
     pub path: PathBuf,
     pub history: Option<PathBuf>,
+    /// The KEY of `-o sign=KEY`.
+    pub key: Option<String>,
 }
 
 impl Behind {
@@ -29,7 +32,7 @@ impl Behind {
     #[allow(unsafe_code)]
     pub fn ask(dir: &Path, below: &Path) -> Result<Self> {
         let mut message: Message = [0; _];
-        let question = encode([below]);
+        let question = encode([Some(below.as_os_str())]);
         let room = message
             .get_mut(..question.len())
             .ok_or(Errno::NAMETOOLONG)?;
@@ -42,31 +45,35 @@ impl Behind {
                 Updater::<OPCODE, Message>::new(&mut message),
             )
         }?;
-        let mut paths = decode(&message).map(Path::to_owned);
+        let [path, history, key] = decode(&message);
         Ok(Self {
-            path: paths.next().ok_or(Errno::NOENT)?,
-            history: paths.next(),
+            path: path.ok_or(Errno::NOENT)?.into(),
+            history: history.map(PathBuf::from),
+            key: key.and_then(OsStr::to_str).map(str::to_owned),
         })
     }
 
     pub(super) fn question(message: &[u8]) -> &Path {
-        decode(message).next().unwrap_or(Path::new(""))
+        let [path] = decode(message);
+        Path::new(path.unwrap_or_default())
     }
 
     pub(super) fn answer(&self) -> Vec<u8> {
-        encode([&*self.path].into_iter().chain(self.history.as_deref()))
+        encode([
+            Some(self.path.as_os_str()),
+            self.history.as_deref().map(Path::as_os_str),
+            self.key.as_deref().map(OsStr::new),
+        ])
     }
 }
 
-/// An empty path ends the list.
-fn encode<'a>(paths: impl IntoIterator<Item = &'a Path>) -> Vec<u8> {
-    let paths = paths.into_iter().map(|path| path.as_os_str().as_bytes());
-    paths.chain([&b""[..]; 2]).collect::<Vec<_>>().join(&0)
+/// An empty string stands for `None`.
+fn encode<const N: usize>(fields: [Option<&OsStr>; N]) -> Vec<u8> {
+    let fields = fields.map(|field| [field.unwrap_or_default().as_bytes(), b"\0"].concat());
+    fields.concat()
 }
 
-fn decode(message: &[u8]) -> impl Iterator<Item = &Path> {
-    let paths = message.split(|&byte| byte == 0);
-    paths
-        .take_while(|path| !path.is_empty())
-        .map(|path| Path::new(OsStr::from_bytes(path)))
+fn decode<const N: usize>(message: &[u8]) -> [Option<&OsStr>; N] {
+    let mut fields = message.split(|&byte| byte == 0).map(OsStr::from_bytes);
+    array::from_fn(|_| fields.next().filter(|field| !field.is_empty()))
 }

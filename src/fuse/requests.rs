@@ -465,9 +465,10 @@ impl Filesystem for Requests {
         let (caller, vfs) = (caller(request), self.vfs());
         match vfs.real_path(&caller, Ino(ino.0), Behind::question(question)) {
             Ok(path) => {
-                let history = vfs.history_dir().filter(|_| !caller.is_foreign());
-                let history = history.map(Path::to_owned);
-                reply.ioctl(0, &Behind { path, history }.answer());
+                let is_own = !caller.is_foreign();
+                let history = vfs.history_dir().filter(|_| is_own).map(Path::to_owned);
+                let key = vfs.key_name().filter(|_| is_own).map(str::to_owned);
+                reply.ioctl(0, &Behind { path, history, key }.answer());
             }
             Err(error) => reply.error(errno(error)),
         }

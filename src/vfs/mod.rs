@@ -30,6 +30,7 @@ use crate::error::{Errno, Result};
 pub use crate::format::payload::Special;
 pub use crate::store::disk::access::{Access, Caller};
 use crate::store::history::History;
+use crate::store::save::gpg::Key;
 use crate::store::source::names::Layout;
 use crate::store::{Scan, Source, Store};
 
@@ -71,6 +72,10 @@ impl Vfs {
 
     pub fn history_dir(&self) -> Option<&Path> {
         self.shared.store().saver.history().map(History::dir)
+    }
+
+    pub fn key_name(&self) -> Option<&str> {
+        self.shared.store().saver.key().map(Key::name)
     }
 
     /// The directory or package of SOURCE that a path below a directory leads to, or into.

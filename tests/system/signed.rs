@@ -61,6 +61,17 @@ fn without_a_key_it_is_readable_and_every_change_is_refused() {
 }
 
 #[test]
+fn an_undo_of_the_mount_point_signs_with_the_mounts_key() {
+    let host = signed_host();
+    let mount = host.mount_with("-o sign=editor@example.org");
+    host.sh("sed -i s/O2/O3/ mnt/foo-1.0/CFLAGS");
+    assert_has(&host.sh("xpakfs undo mnt"), "restored");
+    assert_eq!(mount.finish(), "");
+    let manifest = format!("tar -xOf binpkgs/{PATH} foo-1.0-1/Manifest | gpg --verify 2>&1");
+    assert_has(&host.sh(&manifest), "Good signature from \"editor@");
+}
+
+#[test]
 fn with_a_key_a_save_and_its_undo_are_signed_again() {
     let host = signed_host();
     let image = |host: &Host| {

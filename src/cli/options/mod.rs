@@ -58,8 +58,10 @@ impl Options {
         options
     }
 
-    /// Takes a mount's directory for history, or its lack of one, unless a directory was named.
-    pub fn follow_mount(&mut self, history: Option<PathBuf>) {
+    /// Takes a mount's key and its directory for history, or its lack of one, unless others
+    /// were named.
+    pub fn follow_mount(&mut self, history: Option<PathBuf>, key: Option<String>) {
+        self.sign = self.sign.take().or(key);
         self.history = self.history.take().or(history);
         self.has_no_history = self.history.is_none();
     }

@@ -153,6 +153,10 @@ impl Key {
         })
     }
 
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
     pub fn keyring(&self) -> &Keyring {
         &self.keyring
     }

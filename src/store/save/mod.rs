@@ -73,6 +73,10 @@ impl Saver {
         self.history.as_ref()
     }
 
+    pub fn key(&self) -> Option<&Key> {
+        self.rewriter.key()
+    }
+
     /// Why the package cannot be saved by anyone, if it cannot.
     pub fn protection(&self, package: &Package) -> Option<Protection> {
         self.rewriter.protection(package)
@@ -180,7 +184,7 @@ impl Saver {
     /// The keys with the fingerprints `admitted` are taken on trust.
     pub fn sign(&self, path: &Path, admitted: &[String], is_dry_run: bool) -> Result<bool> {
         let (_entered, started) = (self.enter(path)?, Instant::now());
-        let key = self.rewriter.key().ok_or(Protection::Signed).at(path)?;
+        let key = self.key().ok_or(Protection::Signed).at(path)?;
         let (dir, name) = Dir::holding(path)?;
         retry_if_stale(|| {
             let opened = self.reader.open(path)?;

@@ -48,6 +48,7 @@ impl Listings {
         if let Some((_, offsets)) = by_index.get(&index).filter(|(known, _)| *known == stamp) {
             return Ok(offsets.get(&package).map(|&offset| (file, offset)));
         }
+        by_index.remove(&index);
         let offsets = self.read(&file, &index)?;
         let found = offsets.get(&package).map(|&offset| (file, offset));
         by_index.insert(index, (stamp, offsets));

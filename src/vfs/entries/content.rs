@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use super::buffer::{Buffer, Bytes, Unsaved};
 use super::folder::Folder;
-use super::lookup::{SHORT, cached_value, make_way_for_bunzip2, value};
+use super::lookup::{cached_value, make_way_for_bunzip2, value};
 use super::node::{Node, Role};
 use super::outside::{retire_unasked, revalidate};
 use super::rights::{as_reader, check_writable};
 use super::save::{foresee_emptying, fsync, release};
+use super::values::SHORT;
 use crate::error::{Errno, Error, Result};
 use crate::format::Package;
 use crate::format::environment::VIEW;

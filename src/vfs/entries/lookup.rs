@@ -10,14 +10,12 @@ use super::outside::{hide, open_package, revalidate};
 use super::rights::as_reader;
 use super::state::State;
 use super::unpacking::Bzip2;
+use super::values::SHORT;
 use crate::error::{Errno, Result};
 use crate::format::environment::VIEW;
 use crate::store::disk::access::{Access, Caller};
 use crate::store::{Opened, retry_if_stale};
 use crate::vfs::inode::Attributes;
-
-/// A value this short is read when it is looked up, while its package is open anyway.
-pub const SHORT: u64 = 4 << 10;
 
 pub fn lookup(caller: &Caller, folder: &Folder, name: &[u8]) -> Result<Attributes> {
     let state = &mut *folder.state.lock();

@@ -17,6 +17,7 @@ mod outside;
 mod rights;
 mod save;
 mod scratch;
+mod slabs;
 mod state;
 mod unpacking;
 mod values;

@@ -204,6 +204,7 @@ pub(super) fn save(
         author,
         ..Origin::default()
     };
+    folder.values().make_room_for_saves();
     let saver = &folder.store().saver;
     let (saved, mut state) = saver.save(folder.path(), &origin, edit, || folder.state.lock())?;
     if state.stamp == saved.before {

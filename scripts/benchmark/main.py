@@ -121,17 +121,20 @@ def large(rig: Rig, runs: int) -> None:
 def scale(rig: Rig, runs: int) -> None:
     for kind in FORMATS:
         times = defaultdict(list)
-        for count in (5000, 50_000):
-            with rig.pkgdir(kind, count) as pkgdir:
+        with rig.pkgdir(kind, 5000) as small, rig.pkgdir(kind, 50_000) as big:
+            pkgdirs = {5000: small, 50_000: big}
+            # In turns, since a shared machine's speed drifts.
+            for count in [5000, 50_000] * runs:
                 expected = sorted(f"pkg{n}-1.0/RDEPEND" for n in range(0, count, 10))
-                for _ in range(runs):
-                    with rig.mounted(pkgdir) as mounting:
-                        seconds, answer = timed(GREP, rig.mountpoint)
-                    agree(expected, answer)
-                    times["mount", count].append(mounting)
-                    times["grep", count].append(seconds)
-                with rig.mounted(pkgdir):
+                with rig.mounted(pkgdirs[count]) as mounting:
+                    seconds, answer = timed(GREP, rig.mountpoint)
+                agree(expected, answer)
+                times["mount", count].append(mounting)
+                times["grep", count].append(seconds)
+            for count in (5000, 50_000, 5000):
+                with rig.mounted(pkgdirs[count]):
                     times["mass edit", count].append(timed(EDIT, rig.mountpoint)[0])
+            for pkgdir in pkgdirs.values():
                 rig.check(pkgdir)
         for work in ("mount", "grep", "mass edit"):
             many, few = median(times[work, 50_000]), median(times[work, 5000])

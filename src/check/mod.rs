@@ -42,7 +42,8 @@ pub fn scan_when_settled(source: &Source) -> Scan {
     scan
 }
 
-/// Signatures are verified if there is a keyring. `progress` is called for each package, on any thread.
+/// Signatures are verified if there is a keyring. `progress` is called for each package, on any
+/// thread.
 pub fn check(
     reader: &Reader,
     source: &Source,

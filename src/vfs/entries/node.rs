@@ -37,7 +37,7 @@ pub struct Node {
     pub was_opened: bool,
     /// It is `environment.bz2`, and reads as the plain text that was written to it.
     pub is_text: bool,
-    /// Another user who made it. While it is a scratch file it is shown as theirs, for the
+    /// Another user who made it. While it is a scratch file it is shown as theirs, because the
     /// kernel lets only the owner set an ACL, which sed tries.
     pub creator: Option<u32>,
     /// Present while the file is open, and always for a scratch file.

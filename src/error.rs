@@ -33,6 +33,14 @@ impl Error {
         }
     }
 
+    /// A decoder's failure is damage, unless the system failed to read its input.
+    pub fn of_decoder(error: io::Error, subject: &str) -> Self {
+        match error.raw_os_error() {
+            Some(_) => error.into(),
+            None => Self::damaged(error).about(subject),
+        }
+    }
+
     pub fn errno(&self) -> Errno {
         self.errno
     }

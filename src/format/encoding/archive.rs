@@ -68,10 +68,7 @@ pub fn walk(
 }
 
 fn bad_tar(error: io::Error) -> Error {
-    match error.raw_os_error() {
-        Some(_) => error.into(),
-        None => Error::damaged(format_args!("bad tar archive: {error}")),
-    }
+    Error::of_decoder(error, "bad tar archive")
 }
 
 /// Appends a file to an archive. The path is stored exactly as given.

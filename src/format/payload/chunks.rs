@@ -82,10 +82,7 @@ fn fill(stream: &mut impl Read, buffer: &mut [u8]) -> io::Result<usize> {
 }
 
 fn undecodable(error: io::Error) -> Error {
-    match error.raw_os_error() {
-        Some(_) => error.into(),
-        None => Error::damaged(format_args!("cannot decompress the payload: {error}")),
-    }
+    Error::of_decoder(error, "cannot decompress the payload")
 }
 
 /// A [`Section`] that owns its input.

@@ -2,7 +2,8 @@
 
 use std::fs::File;
 use std::io::{self, PipeWriter, Read, Write};
-use std::process::ExitCode;
+use std::process::{self, ExitCode};
+use std::thread;
 
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::wait::{WaitStatus, waitpid};
@@ -78,7 +79,14 @@ impl Signals {
         Ok(Self(signals))
     }
 
-    pub fn wait(&self) {
-        self.0.wait().ok();
+    /// Has a thread call `begin_to_end` at the first signal. The end waits for saves, which may
+    /// wait for a lock, so the second signal stops the process dead. That is safe too.
+    pub fn watch(self, begin_to_end: impl FnOnce() + Send + 'static) {
+        thread::spawn(move || {
+            self.0.wait().ok();
+            begin_to_end();
+            self.0.wait().ok();
+            process::exit(1);
+        });
     }
 }

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::path::{self, Path, PathBuf};
-use std::process::{self, ExitCode};
+use std::process::ExitCode;
 use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::Duration;
@@ -101,13 +101,7 @@ fn serve(mut mount: Mount, signals: Signals, vfs: &Vfs) -> Result<()> {
     let (served, ended) = mpsc::channel();
     let signalled = served.clone();
     thread::spawn(move || served.send(Some(mount.serve())));
-    thread::spawn(move || {
-        signals.wait();
-        signalled.send(None).ok();
-        // The end waits for saves, which may wait for a lock. To stop dead is safe too.
-        signals.wait();
-        process::exit(1);
-    });
+    signals.watch(move || _ = signalled.send(None));
 
     let mut outcome = ended.recv().ok().flatten();
     if outcome.is_none() {

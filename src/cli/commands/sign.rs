@@ -2,10 +2,9 @@
 
 use std::io::Write;
 use std::path::Path;
-use std::process::{self, ExitCode};
+use std::process::ExitCode;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::thread;
 
 use indicatif::ProgressBar;
 use parking_lot::Mutex;
@@ -102,12 +101,7 @@ pub fn run(arguments: &arguments::Sign) -> Result<ExitCode> {
 fn watch_signals() -> Result<Arc<AtomicBool>> {
     let (signals, is_interrupted) = (Signals::block()?, Arc::new(AtomicBool::new(false)));
     let flag = Arc::clone(&is_interrupted);
-    thread::spawn(move || {
-        signals.wait();
-        flag.store(true, Ordering::Relaxed);
-        signals.wait();
-        process::exit(1);
-    });
+    signals.watch(move || flag.store(true, Ordering::Relaxed));
     Ok(is_interrupted)
 }
 

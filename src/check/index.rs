@@ -1,7 +1,7 @@
 //! An index as it was when the check began, and what is wrong with it apart from any package.
 
 use std::collections::HashMap;
-use std::io::{self, Seek};
+use std::io::{self, BufReader, Seek};
 use std::path::{Path, PathBuf};
 
 use flate2::read::MultiGzDecoder;
@@ -10,6 +10,7 @@ use sha1::{Digest, Sha1};
 use super::finding::Remedy;
 use super::report::Report;
 use crate::error::{Errno, Result};
+use crate::format::feed;
 use crate::format::index::Block;
 use crate::format::metadata::Profile;
 use crate::store::disk::file::OpenFile;
@@ -123,12 +124,8 @@ fn mismatch(mut plain: OpenFile, gzipped: OpenFile) -> io::Result<Option<&'stati
     Ok(has_other_mtime.then_some("does not have the mtime of Packages"))
 }
 
-fn digest(mut content: impl io::Read) -> io::Result<Vec<u8>> {
-    let (mut sha1, mut buffer) = (Sha1::new(), vec![0; 64 << 10]);
-    loop {
-        match content.read(&mut buffer)? {
-            0 => return Ok(sha1.finalize().to_vec()),
-            len => sha1.update(&buffer[..len]),
-        }
-    }
+fn digest(content: impl io::Read) -> io::Result<Vec<u8>> {
+    let (mut sha1, content) = (Sha1::new(), BufReader::with_capacity(64 << 10, content));
+    feed(content, |bytes| sha1.update(bytes))?;
+    Ok(sha1.finalize().to_vec())
 }

@@ -22,7 +22,7 @@ mod xpak;
 
 pub use self::draft::{Change, Draft};
 pub use self::encoding::filter::{pipe_through, run_filter};
-pub use self::encoding::{Fields, Input, big_endian};
+pub use self::encoding::{Fields, Input, big_endian, feed};
 pub use self::flaw::Flaw;
 pub use self::name::is_file_name;
 pub use self::package::{Kind, Package, Piece, Protection};

@@ -1,6 +1,6 @@
 //! Bounds-checked reading: by offset from a file, and field by field from a slice.
 
-use std::io::{self, Read, Seek, SeekFrom};
+use std::io::{self, BufRead, Read, Seek, SeekFrom};
 use std::ops::Range;
 
 use crate::error::{Error, Result, ensure};
@@ -148,4 +148,14 @@ pub fn big_endian(bytes: &[u8]) -> u64 {
     bytes
         .iter()
         .fold(0, |value, &byte| value << 8 | u64::from(byte))
+}
+
+/// Passes a whole stream to a hash function.
+pub fn feed(mut bytes: impl BufRead, mut update: impl FnMut(&[u8])) -> io::Result<()> {
+    while let piece @ [_, ..] = bytes.fill_buf()? {
+        update(piece);
+        let len = piece.len();
+        bytes.consume(len);
+    }
+    Ok(())
 }

@@ -5,4 +5,4 @@ pub mod compression;
 pub mod filter;
 mod input;
 
-pub use self::input::{Fields, Input, Preloaded, Section, big_endian};
+pub use self::input::{Fields, Input, Preloaded, Section, big_endian, feed};

@@ -5,6 +5,7 @@ use std::io::{BufRead, BufReader, Read};
 use sha2::{Digest, Sha512};
 
 use crate::error::{Error, Result, ensure};
+use crate::format::encoding::feed;
 
 const SIGNED_START: &str = "-----BEGIN PGP SIGNED MESSAGE-----";
 const SIGNATURE_START: &str = "-----BEGIN PGP SIGNATURE-----";
@@ -156,14 +157,12 @@ fn member_name(line: &str) -> Option<&str> {
     words(line).nth(1)
 }
 
-fn digests(mut content: impl BufRead) -> Result<[(&'static str, String); 2]> {
+fn digests(content: impl BufRead) -> Result<[(&'static str, String); 2]> {
     let (mut blake2b, mut sha512) = (blake2b_simd::State::new(), Sha512::new());
-    while let chunk @ [_, ..] = content.fill_buf()? {
+    feed(content, |chunk| {
         blake2b.update(chunk);
         sha512.update(chunk);
-        let len = chunk.len();
-        content.consume(len);
-    }
+    })?;
     Ok([
         (BLAKE2B, hex::encode(blake2b.finalize())),
         (SHA512, hex::encode(sha512.finalize())),

@@ -1,11 +1,11 @@
 //! The digest that a gpkg or an RPM carries for its packed payload.
 
-use std::io::{BufRead, BufReader, Read};
+use std::io::BufRead;
 
 use sha2::{Sha256, Sha512};
 
 use crate::error::{Error, Result, ensure};
-use crate::format::encoding::Input;
+use crate::format::encoding::{Input, feed};
 use crate::format::package::Package;
 
 #[derive(Clone, Copy)]
@@ -50,7 +50,7 @@ impl Digest {
         }))
     }
 
-    pub fn verify(&self, packed: impl Read) -> Result<()> {
+    pub fn verify(&self, packed: impl BufRead) -> Result<()> {
         let actual = match self.algorithm {
             Algorithm::Blake2b => blake2b(packed),
             Algorithm::Sha256 => sha::<Sha256>(packed),
@@ -65,25 +65,14 @@ impl Digest {
     }
 }
 
-fn blake2b(bytes: impl Read) -> Result<String> {
+fn blake2b(bytes: impl BufRead) -> Result<String> {
     let mut state = blake2b_simd::State::new();
     feed(bytes, |bytes| _ = state.update(bytes))?;
     Ok(hex::encode(state.finalize()))
 }
 
-fn sha<D: sha2::Digest>(bytes: impl Read) -> Result<String> {
+fn sha<D: sha2::Digest>(bytes: impl BufRead) -> Result<String> {
     let mut state = D::new();
     feed(bytes, |bytes| state.update(bytes))?;
     Ok(hex::encode(state.finalize()))
-}
-
-/// Passes a whole stream to a hash function.
-pub fn feed(bytes: impl Read, mut update: impl FnMut(&[u8])) -> Result<()> {
-    let mut bytes = BufReader::with_capacity(128 << 10, bytes);
-    while let piece @ [_, ..] = bytes.fill_buf()? {
-        update(piece);
-        let len = piece.len();
-        bytes.consume(len);
-    }
-    Ok(())
 }

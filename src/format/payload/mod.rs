@@ -16,7 +16,7 @@ mod tar;
 mod tests;
 
 use std::hash::Hasher;
-use std::io::Read;
+use std::io::{BufRead, BufReader, Read};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -28,7 +28,7 @@ pub use self::layout::Layout;
 pub use self::member::{Content, HardLink, Member, Properties, Special};
 use self::rpm_files::RpmFiles;
 use self::scanner::Scanner;
-use super::encoding::{Input, Section};
+use super::encoding::{Input, Section, feed};
 use super::package::{Package, Place};
 use crate::error::Result;
 
@@ -87,9 +87,7 @@ impl Payload {
     /// Compares the packed bytes with the digest that the package has for them, if it has one.
     pub fn verify(&self) -> Result<()> {
         let digest = self.digest()?;
-        digest.map_or(Ok(()), |digest| {
-            digest.verify(Section::new(&*self.input, self.range()))
-        })
+        digest.map_or(Ok(()), |digest| digest.verify(self.stream(self.range())))
     }
 
     /// Reads the packed bytes, and decompresses nothing.
@@ -102,9 +100,9 @@ impl Payload {
         };
         let digest = self.digest()?.map(|digest| digest.listed);
         let digest = digest.unwrap_or_default();
-        let bytes = Section::new(&*self.input, start..range.end).chain(digest.as_bytes());
+        let bytes = self.stream(start..range.end).chain(digest.as_bytes());
         let mut hasher = XxHash3_64::new();
-        digest::feed(bytes, |bytes| hasher.write(bytes))?;
+        feed(bytes, |bytes| hasher.write(bytes))?;
         Ok(Fingerprint {
             len: range.end - range.start,
             hash: hasher.finish(),
@@ -115,6 +113,10 @@ impl Payload {
     pub fn has(&self, fingerprint: Fingerprint) -> Result<bool> {
         let range = self.range();
         Ok(range.end - range.start == fingerprint.len && self.fingerprint()? == fingerprint)
+    }
+
+    fn stream(&self, range: Range<u64>) -> impl BufRead {
+        BufReader::with_capacity(128 << 10, Section::new(&*self.input, range))
     }
 
     fn range(&self) -> Range<u64> {

@@ -22,7 +22,7 @@ fn only_the_packages_own_fields_and_the_timestamp_change() {
             .replace(&old_stanza, &odd(&host.stanza(&path)))
             .replace("TIMESTAMP: 1000", &format!("TIMESTAMP: {}", now - 5));
         assert_eq!(host.index(), expected);
-        assert!(now >= fs::metadata(host.source.join(&path)).unwrap().mtime() - 2);
+        assert!(now >= fs::metadata(host.source.join(&path)).unwrap().mtime() - 1);
     }
 }
 

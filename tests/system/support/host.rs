@@ -163,9 +163,9 @@ impl Host {
         let [plain, gzipped] = ["Packages", "Packages.gz"]
             .map(|name| fs::metadata(self.source.join(name)).unwrap().mtime());
         assert_eq!(plain, gzipped);
-        // Portage sets the mtime to the TIMESTAMP, and a save to five seconds after it.
-        let has_timestamp = |time: i64| index.contains(&format!("TIMESTAMP: {time}\n"));
-        assert!(has_timestamp(plain - 5) || plain == 1000, "{index}");
+        // A new host's index has its TIMESTAMP as its mtime, and a saved one five seconds more.
+        let timestamp = if plain == 1000 { plain } else { plain - 5 };
+        assert_has(&index, &format!("TIMESTAMP: {timestamp}\n"));
     }
 
     /// The hidden files in SOURCE.

@@ -5,6 +5,7 @@ mod index;
 mod package;
 mod place;
 mod report;
+mod signatures;
 mod stanza;
 
 use std::collections::{BTreeSet, HashMap};
@@ -19,6 +20,7 @@ use self::finding::Remedy;
 use self::index::Index;
 use self::package::Checker;
 pub use self::report::Report;
+use self::signatures::Signatures;
 use crate::parallel;
 use crate::store::disk::leftover::{Kind, Leftover};
 use crate::store::index::{PLAIN, nearby};
@@ -59,7 +61,7 @@ pub fn check(
         source,
         indexes: read_indexes(source, scan, &mut report),
         will_reindex,
-        keyring,
+        signatures: keyring.map(Signatures::new),
     };
     let dir = source.path();
     if will_reindex && Stamp::of(&dir.join(PLAIN)).is_err() {

@@ -9,15 +9,14 @@ use super::finding::Remedy;
 use super::index::Index;
 use super::place::Place;
 use super::report::Report;
+use super::signatures::Signatures;
 use super::stanza;
 use crate::error::Result;
 use crate::format::index::{Block, Fields};
 use crate::format::metadata;
-use crate::format::signature::{Signed, Standing};
 use crate::format::{Draft, Flaw, Kind, environment};
 use crate::store::digest::Digests;
 use crate::store::index::{self, Agreement, Correction, marker};
-use crate::store::save::gpg::Keyring;
 use crate::store::{Opened, Reader, Source};
 
 /// What the checks of all packages share.
@@ -28,7 +27,7 @@ pub struct Checker<'a> {
     pub indexes: HashMap<&'a Path, Index>,
     /// Whether the report is to hold the corrections to the stanzas.
     pub will_reindex: bool,
-    pub keyring: Option<&'a Keyring>,
+    pub signatures: Option<Signatures<'a>>,
 }
 
 /// The index that lists a package, or that ought to.
@@ -73,8 +72,9 @@ impl Checker<'_> {
         check.environment();
         check.place();
         check.stanza()?;
-        self.keyring
-            .map_or(Ok(()), |keyring| check.signatures(keyring))?;
+        if let Some(signatures) = &self.signatures {
+            signatures.check(&opened, &mut check.report)?;
+        }
         Ok(check.report)
     }
 
@@ -139,33 +139,6 @@ impl PackageCheck<'_> {
         if let Some(fault) = environment::fault(stored) {
             self.add(fault, Remedy::Restore);
         }
-    }
-
-    /// One finding at most, for the worst signature.
-    fn signatures(&mut self, keyring: &Keyring) -> Result<()> {
-        let Opened { package, file, .. } = self.opened;
-        let members = self.opened.consistent(package.signatures(file, keyring))?;
-        let deciding = members.iter().filter_map(Signed::deciding);
-        let lacking = members.iter().find(|member| member.signatures.is_empty());
-        match (deciding.max_by_key(|it| it.standing), lacking) {
-            (None, _) if package.kind() == Kind::Xpak => {
-                self.add("is unsigned, as every xpak is", Remedy::BuildAsGpkg);
-            }
-            (None, _) => self.add("is unsigned", Remedy::Sign),
-            (Some(worst), _) if worst.standing != Standing::Trusted => {
-                let remedy = match worst.standing {
-                    Standing::Expired => Remedy::SignFrom,
-                    Standing::Revoked | Standing::Bad => Remedy::Rebuild,
-                    _ => Remedy::Trust,
-                };
-                self.add(format_args!("is {worst}"), remedy);
-            }
-            (_, Some(Signed { name, .. })) => {
-                self.add(format_args!("is unsigned in part ({name})"), Remedy::Sign);
-            }
-            (_, None) => {}
-        }
-        Ok(())
     }
 
     fn place(&mut self) {

@@ -108,6 +108,12 @@ pub struct Check {
     /// Also verify signatures as a client would, with the keyring in GNUPGHOME
     #[arg(long)]
     pub signatures: bool,
+    /// Also report the runtime dependencies that no package satisfies
+    #[arg(long)]
+    pub deps: bool,
+    /// With --deps, also count the packages of PATH: a binhost, a Packages file or /var/db/pkg
+    #[arg(long, value_name = "PATH", requires = "deps")]
+    pub with: Vec<PathBuf>,
     /// A directory of packages, one package file, or a mount or folder of xpakfs
     pub source: PathBuf,
 }

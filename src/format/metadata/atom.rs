@@ -6,15 +6,37 @@ use std::collections::HashMap;
 
 use super::eapi::Eapi;
 use super::names;
+use super::version::{Version, split_version};
 
 /// An atom that some EAPI allows, or would but for a repository or a build id.
 pub struct Atom<'a> {
-    /// All of it but the USE dependencies.
-    head: &'a str,
+    word: &'a str,
+    package: Package<'a>,
+    /// What follows the colon, with the slot operator.
     slot: Option<&'a str>,
     has_repository: bool,
-    has_build_id: bool,
     uses: Vec<UseDependency<'a>>,
+}
+
+/// The part of an atom that says which package and which of its versions.
+struct Package<'a> {
+    /// `CATEGORY/NAME`.
+    name: &'a str,
+    version: Option<(Operator, Version<'a>)>,
+    has_build_id: bool,
+}
+
+#[derive(Clone, Copy)]
+enum Operator {
+    Less,
+    AtMost,
+    Equal,
+    /// `=` with a `*` after the version.
+    StartsWith,
+    /// `~`.
+    AnyRevision,
+    AtLeast,
+    Greater,
 }
 
 struct UseDependency<'a> {
@@ -41,7 +63,7 @@ impl<'a> Atom<'a> {
         let (rest, repository) = split(head, "::");
         let (rest, slot) = split(rest, ":");
         let unblocked = rest.strip_prefix("!!").or(rest.strip_prefix('!'));
-        let has_build_id = parse_package(unblocked.unwrap_or(rest))?;
+        let package = parse_package(unblocked.unwrap_or(rest))?;
         if !slot.is_none_or(is_slot_dependency) {
             return Err("has a malformed slot");
         }
@@ -49,16 +71,102 @@ impl<'a> Atom<'a> {
             return Err("has a malformed repository");
         }
         Ok(Self {
-            head,
+            word,
+            package,
             slot,
             has_repository: repository.is_some(),
-            has_build_id,
             uses: uses.map_or(Ok(Vec::new()), parse_uses)?,
         })
     }
 
+    /// `CATEGORY/NAME`.
+    pub fn name(&self) -> &'a str {
+        self.package.name
+    }
+
+    pub fn version(&self) -> Option<Version<'a>> {
+        self.package.version.map(|(_, version)| version)
+    }
+
+    /// `None` also for `:=` and `:*`, which take any slot.
+    pub fn slot(&self) -> Option<&'a str> {
+        Some(split(self.slots()?, "/").0)
+    }
+
+    pub fn sub_slot(&self) -> Option<&'a str> {
+        split(self.slots()?, "/").1
+    }
+
+    /// `SLOT` or `SLOT/SUB_SLOT`, without the slot operator.
+    fn slots(&self) -> Option<&'a str> {
+        Some(self.slot?.trim_end_matches(['=', '*'])).filter(|slots| !slots.is_empty())
+    }
+
+    pub fn is_blocker(&self) -> bool {
+        self.word.starts_with('!')
+    }
+
+    /// The atom with another `CATEGORY/NAME`.
+    pub fn with_name(&self, name: &str) -> String {
+        self.word.replacen(self.name(), name, 1)
+    }
+
+    /// The atom with another `SLOT` or `SLOT/SUB_SLOT`. An atom that names no slot stays as it is.
+    pub fn with_slot(&self, slots: &str) -> String {
+        match self.slots() {
+            Some(old) => (self.word).replacen(&format!(":{old}"), &format!(":{slots}"), 1),
+            None => self.word.to_owned(),
+        }
+    }
+
+    /// Whether the atom is about the package with this `CATEGORY/NAME`, version and `SLOT` entry.
+    /// A blocker matches what it blocks. USE flags are left to [`Self::unmet_flags`].
+    pub fn matches(&self, name: &str, version: Version<'_>, slot: &str) -> bool {
+        name == self.name() && self.matches_version(version) && self.matches_slot(slot)
+    }
+
+    pub fn matches_version(&self, version: Version<'_>) -> bool {
+        let Some((operator, wanted)) = self.package.version else {
+            return true;
+        };
+        match operator {
+            Operator::Less => version < wanted,
+            Operator::AtMost => version <= wanted,
+            Operator::Equal => version == wanted,
+            Operator::StartsWith => version.starts_with(wanted),
+            Operator::AnyRevision => version.is_revision_of(wanted),
+            Operator::AtLeast => version >= wanted,
+            Operator::Greater => version > wanted,
+        }
+    }
+
+    /// `entry` is a package's `SLOT`. Without a sub-slot of its own, the slot is the sub-slot too.
+    pub fn matches_slot(&self, entry: &str) -> bool {
+        let (slot, sub_slot) = split(entry, "/");
+        let allows = |wanted: Option<&str>, found| wanted.is_none_or(|wanted| wanted == found);
+        allows(self.slot(), slot) && allows(self.sub_slot(), sub_slot.unwrap_or(slot))
+    }
+
+    /// The flags that a package does not have as the atom demands, each with whether it should be
+    /// on. `state` tells whether the package has a flag on, or `None` if it lacks the flag.
+    /// Conditions are passed over, so [`Self::evaluate`] comes first.
+    pub fn unmet_flags(
+        &self,
+        state: impl Fn(&str) -> Option<bool>,
+    ) -> impl Iterator<Item = (&'a str, bool)> {
+        self.uses.iter().filter_map(move |used| {
+            let wanted = match used.demand {
+                Demand::On => true,
+                Demand::Off => false,
+                _ => return None,
+            };
+            let default = (!used.default.is_empty()).then_some(used.default == "(+)");
+            (state(used.flag).or(default) != Some(wanted)).then_some((used.flag, wanted))
+        })
+    }
+
     pub fn check_eapi(&self, eapi: Eapi) -> Result<(), String> {
-        if self.has_repository || self.has_build_id {
+        if self.has_repository || self.package.has_build_id {
             let syntax = if self.has_repository {
                 "repository"
             } else {
@@ -68,7 +176,7 @@ impl<'a> Atom<'a> {
         }
         let slot = self.slot.unwrap_or_default();
         let has_default = self.uses.iter().any(|used| !used.default.is_empty());
-        let is_strong = self.head.starts_with("!!");
+        let is_strong = self.word.starts_with("!!");
         let has_operator = slot.ends_with(['=', '*']);
         [
             (has_operator, "a slot operator", Eapi::SLOT_OPERATORS),
@@ -107,9 +215,10 @@ impl<'a> Atom<'a> {
         };
         let uses: Vec<_> = self.uses.iter().filter_map(settle).collect();
         // Portage loses the repository when it settles a condition.
+        let head = split(self.word, "[").0;
         let head = match self.conditions().next() {
-            Some(_) => split(self.head, "::").0,
-            None => self.head,
+            Some(_) => split(head, "::").0,
+            None => head,
         };
         if uses.is_empty() {
             return head.to_owned();
@@ -118,37 +227,46 @@ impl<'a> Atom<'a> {
     }
 }
 
-/// The operator, name and version. Returns whether a build id follows them.
-fn parse_package(text: &str) -> Result<bool, &'static str> {
+fn parse_package(text: &str) -> Result<Package<'_>, &'static str> {
     let operand = text.trim_start_matches(['<', '>', '=', '~']);
-    let operator = &text[..text.len() - operand.len()];
-    let operand = match (operator, operand.strip_suffix('*')) {
-        ("=", Some(operand)) => operand,
-        ("" | "<" | "<=" | "=" | "~" | ">=" | ">", None) => operand,
+    let sign = &text[..text.len() - operand.len()];
+    let (operator, operand) = match (sign, operand.strip_suffix('*')) {
+        ("=", Some(operand)) => (Some(Operator::StartsWith), operand),
         (_, Some(_)) => return Err("ends in * but does not have the operator ="),
+        ("", None) => (None, operand),
+        ("<", None) => (Some(Operator::Less), operand),
+        ("<=", None) => (Some(Operator::AtMost), operand),
+        ("=", None) => (Some(Operator::Equal), operand),
+        ("~", None) => (Some(Operator::AnyRevision), operand),
+        (">=", None) => (Some(Operator::AtLeast), operand),
+        (">", None) => (Some(Operator::Greater), operand),
         (_, None) => return Err("has an unknown operator"),
     };
-    let (category, name) = operand.split_once('/').ok_or("has no category")?;
+    let (category, rest) = operand.split_once('/').ok_or("has no category")?;
     if !names::is_category(category) {
         return Err("has a malformed category");
     }
-    let build = name.rsplit_once('-').filter(|&(pf, digits)| {
+    let build = rest.rsplit_once('-').filter(|&(pf, digits)| {
         let is_number = digits
             .parse::<u64>()
             .is_ok_and(|number| number.to_string() == digits);
         is_number && names::package_of(pf).is_some() && !text.ends_with('*')
     });
-    let name = build.map_or(name, |(pf, _)| pf);
-    let name = match (operator, names::without_version(name)) {
-        ("", None) => name,
-        ("", Some(_)) => return Err("has a version but no operator"),
-        (_, None) => return Err("has an operator but no valid version"),
-        (_, Some(name)) => name,
+    let pf = build.map_or(rest, |(pf, _)| pf);
+    let (pn, version) = match (operator, split_version(pf)) {
+        (None, None) => (pf, None),
+        (None, Some(_)) => return Err("has a version but no operator"),
+        (Some(_), None) => return Err("has an operator but no valid version"),
+        (Some(operator), Some((pn, version))) => (pn, Some((operator, version))),
     };
-    if !names::is_package(name) {
+    if !names::is_package(pn) {
         return Err("has a malformed package name");
     }
-    Ok(build.is_some())
+    Ok(Package {
+        name: &operand[..category.len() + 1 + pn.len()],
+        version,
+        has_build_id: build.is_some(),
+    })
 }
 
 fn is_slot_dependency(text: &str) -> bool {
@@ -193,4 +311,37 @@ fn parse_use(text: &str) -> Option<UseDependency<'_>> {
 fn split<'a>(text: &'a str, separator: &str) -> (&'a str, Option<&'a str>) {
     text.split_once(separator)
         .map_or((text, None), |(before, after)| (before, Some(after)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_new_name_or_slot_leaves_the_rest_of_an_atom() {
+        let atom = Atom::parse("!!>=a/b-0:0/11=[b,-c(+)]").unwrap();
+        assert_eq!(atom.with_name("c/d"), "!!>=c/d-0:0/11=[b,-c(+)]");
+        assert_eq!(atom.with_slot("5/5"), "!!>=a/b-0:5/5=[b,-c(+)]");
+        assert_eq!(Atom::parse("a/b:=").unwrap().with_slot("5"), "a/b:=");
+    }
+
+    #[test]
+    fn an_atom_matches_by_name_version_and_slot() {
+        for (word, cpv, slot, expected) in [
+            ("a/b", "a/bb-1", "0", false),
+            ("=a/b-1*", "a/b-01.2", "0", true),
+            ("=a/b-1*", "a/b-10", "0", false),
+            ("=a/b-1.0", "a/b-1.00-r0", "0", true),
+            ("~a/b-1.0", "a/b-1.0-r3", "0", true),
+            ("~a/b-1.0", "a/b-1.00", "0", false),
+            ("!<a/b-2", "a/b-2_rc1", "0", true),
+            ("a/b:=", "a/b-1", "3/4", true),
+            ("a/b:3/3=", "a/b-1", "3", true),
+            ("a/b:0/74=", "a/b-1", "0/76", false),
+        ] {
+            let (name, version) = split_version(cpv).unwrap();
+            let found = Atom::parse(word).unwrap().matches(name, version, slot);
+            assert_eq!(found, expected, "{word} {cpv}:{slot}");
+        }
+    }
 }

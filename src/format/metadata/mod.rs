@@ -11,8 +11,11 @@ mod groups;
 mod names;
 mod problem;
 mod rules;
+mod version;
 
+pub use self::atom::Atom;
 pub use self::evaluate::evaluated;
 pub use self::faults::{faults, new_faults};
 pub use self::flags::Profile;
-pub use self::names::Identity;
+pub use self::names::{Identity, is_category, is_package, is_slot};
+pub use self::version::{Version, split_version};

@@ -1,7 +1,7 @@
 //! What a category, a package, a slot and a USE flag may be called (PMS 3.1).
 
+use super::version::split_version;
 use crate::format::draft::Draft;
-use crate::format::name::package_name;
 
 /// What Portage knows a package by.
 pub struct Identity {
@@ -26,7 +26,7 @@ pub fn is_category(name: &str) -> bool {
 
 /// A name may not end in what looks like a version, or `foo-1-2` could be read in two ways.
 pub fn is_package(name: &str) -> bool {
-    is_made_of(name, b"+-") && without_version(name).is_none()
+    is_made_of(name, b"+-") && split_version(name).is_none()
 }
 
 pub fn is_slot(name: &str) -> bool {
@@ -43,12 +43,7 @@ pub fn is_flag(name: &str) -> bool {
 
 /// The package's name in a valid `PF`.
 pub fn package_of(pf: &str) -> Option<&str> {
-    without_version(pf).filter(|name| is_package(name))
-}
-
-/// What comes before the version and revision, if `text` ends in them.
-pub fn without_version(text: &str) -> Option<&str> {
-    text.get(..package_name(text.as_bytes())?.len())
+    Some(split_version(pf)?.0).filter(|name| is_package(name))
 }
 
 /// Letters, digits and underscores, and after the first of them `punctuation` too.

@@ -10,6 +10,7 @@ pub mod digest;
 pub mod disk;
 pub mod history;
 pub mod index;
+pub mod place;
 mod reader;
 pub mod recover;
 pub mod save;

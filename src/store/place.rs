@@ -1,0 +1,112 @@
+//! Where Portage looks for a package in a PKGDIR, and under which name:
+//!
+//! | Build id | xpak | gpkg |
+//! |---|---|---|
+//! | None | `CATEGORY/PF.tbz2` | `CATEGORY/PF.gpkg.tar` |
+//! | `N` | `CATEGORY/PN/PF-N.xpak` | `CATEGORY/PN/PF-N.gpkg.tar` |
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use crate::format::metadata::Identity;
+use crate::format::name::FileName;
+use crate::format::{Draft, Kind};
+use crate::store::Stamp;
+
+pub struct Place<'a> {
+    path: &'a Path,
+    identity: Identity,
+    kind: Kind,
+    /// The one in the file name.
+    build_id: Option<u64>,
+}
+
+impl<'a> Place<'a> {
+    /// `None` unless CATEGORY and PF are valid and the file is named after PF.
+    pub fn of(path: &'a Path, kind: Kind, draft: &Draft) -> Option<Self> {
+        let (name, identity) = (
+            FileName::parse(path.file_name()?.as_bytes()),
+            Identity::of(draft)?,
+        );
+        (name.pf == identity.pf.as_bytes()).then_some(Self {
+            path,
+            identity,
+            kind,
+            build_id: name.build_id,
+        })
+    }
+
+    pub fn cpv(&self) -> String {
+        format!("{}/{}", self.identity.category, self.identity.pf)
+    }
+
+    /// What is wrong with the file's name.
+    pub fn misnaming(&self) -> Option<&'static str> {
+        let name = self.path.file_name()?.as_bytes();
+        if self.build_id != Some(0) && name == self.file_name(self.build_id).as_bytes() {
+            return None;
+        }
+        Some(match (self.kind, self.build_id) {
+            (Kind::Gpkg, _) if !name.ends_with(b".gpkg.tar") => {
+                "is a gpkg, but is not named .gpkg.tar"
+            }
+            (Kind::Xpak, _) if name.ends_with(b".gpkg.tar") => "is an xpak, but is named .gpkg.tar",
+            (_, None) => "has no build id, but is not named .tbz2",
+            _ if name.ends_with(b".tbz2") => "has a build id, but is named .tbz2",
+            _ => "does not end in a build id and extension that Portage accepts",
+        })
+    }
+
+    /// The PKGDIR in which Portage would find the package where it is.
+    pub fn pkgdir(&self) -> Option<&'a Path> {
+        let proper = self.relative(self.build_id);
+        // An old layout has all packages in `All`, and Portage still reads it.
+        let old = Path::new("All").join(self.file_name(None));
+        let found = [proper, old]
+            .into_iter()
+            .find(|end| self.path.ends_with(end));
+        let found = found.filter(|_| self.build_id != Some(0))?;
+        self.path.ancestors().nth(found.components().count())
+    }
+
+    /// A proper name that no file beside it has.
+    pub fn free_name(&self) -> PathBuf {
+        let name = |build_id| PathBuf::from(self.file_name(build_id));
+        name(self.free_build_id(|build_id| self.path.with_file_name(name(build_id))))
+    }
+
+    /// A proper place in `pkgdir` that no file has.
+    pub fn free_path(&self, pkgdir: &Path) -> PathBuf {
+        let path = |build_id| pkgdir.join(self.relative(build_id));
+        path(self.free_build_id(path))
+    }
+
+    /// Stays as near as it can to the layout that the package is in.
+    fn free_build_id(&self, path: impl Fn(Option<u64>) -> PathBuf) -> Option<u64> {
+        let is_in_own_dir = self
+            .path
+            .parent()
+            .is_some_and(|dir| dir.ends_with(&self.identity.pn));
+        let keeps_build_id = self.build_id.is_some() && self.misnaming().is_none();
+        let without = (!is_in_own_dir && !keeps_build_id).then_some(None);
+        let own = self.build_id.filter(|&own| own > 0).map(Some);
+        let mut candidates = without.into_iter().chain(own).chain((1..).map(Some));
+        candidates.find(|&build_id| Stamp::of(&path(build_id)).is_err())?
+    }
+
+    fn relative(&self, build_id: Option<u64>) -> PathBuf {
+        let mut path = PathBuf::from(&self.identity.category);
+        path.extend(build_id.map(|_| &self.identity.pn));
+        path.join(self.file_name(build_id))
+    }
+
+    fn file_name(&self, build_id: Option<u64>) -> String {
+        let pf = &self.identity.pf;
+        match (self.kind, build_id) {
+            (Kind::Gpkg, None) => format!("{pf}.gpkg.tar"),
+            (Kind::Gpkg, Some(build_id)) => format!("{pf}-{build_id}.gpkg.tar"),
+            (_, None) => format!("{pf}.tbz2"),
+            (_, Some(build_id)) => format!("{pf}-{build_id}.xpak"),
+        }
+    }
+}

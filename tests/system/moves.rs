@@ -1,0 +1,1 @@
+//! `xpakfs move`.

@@ -2,15 +2,25 @@
 
 use std::time::SystemTime;
 
-use fuser::{Errno, FileAttr, FileType, INodeNo, ReplyEmpty, Request, TimeOrNow};
+use fuser::{Errno, FileAttr, FileType, INodeNo, ReplyEmpty, ReplyXattr, Request, TimeOrNow};
 use rustix::fs::makedev;
 
 use crate::error::Error;
-use crate::vfs::{Attributes, Caller, Kind, Special};
+use crate::vfs::{Attributes, Caller, Kind, Region, Special};
 
 pub fn answer(reply: ReplyEmpty, result: Result<(), impl Into<Error>>) {
     match result {
         Ok(()) => reply.ok(),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+/// A caller that offers no room asks only for the length.
+pub fn answer_xattr(reply: ReplyXattr, room: u32, result: Result<Vec<u8>, Error>) {
+    match result {
+        Ok(bytes) if room == 0 => reply.size(bytes.len() as u32),
+        Ok(bytes) if bytes.len() > room as usize => reply.error(Errno::ERANGE),
+        Ok(bytes) => reply.data(&bytes),
         Err(error) => reply.error(errno(error)),
     }
 }
@@ -29,6 +39,15 @@ pub fn caller(request: &Request) -> Caller {
         uid: request.uid().unwrap_or(u32::MAX),
         gid: request.gid().unwrap_or(u32::MAX),
         pid: Some(request.pid()),
+    }
+}
+
+/// The kernel answers the other kinds of `lseek` by itself.
+pub fn region(whence: i32) -> Result<Region, Error> {
+    match whence {
+        libc::SEEK_DATA => Ok(Region::Data),
+        libc::SEEK_HOLE => Ok(Region::Hole),
+        _ => Err(crate::error::Errno::INVAL.into()),
     }
 }
 

@@ -11,11 +11,12 @@ use fuser::{
     AccessFlags, BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo,
     InitFlags, IoctlFlags, KernelConfig, LockOwner, Notifier, OpenAccMode, OpenFlags, Owner,
     RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry,
-    ReplyIoctl, ReplyOpen, ReplyStatfs, ReplyWrite, Request, TimeOrNow, WriteFlags,
+    ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow,
+    WriteFlags,
 };
 
 use super::behind::{self, Behind};
-use super::convert::{answer, caller, errno, file_attr, time};
+use super::convert::{answer, answer_xattr, caller, errno, file_attr, region, time};
 use super::dispatch::Dispatcher;
 use crate::error::At;
 use crate::vfs::{Access, Attributes, Caller, Creation, IMAGE, Ino, Intent, Overrides, Vfs};
@@ -472,6 +473,57 @@ impl Filesystem for Requests {
             }
             Err(error) => reply.error(errno(error)),
         }
+    }
+
+    fn getxattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        room: u32,
+        reply: ReplyXattr,
+    ) {
+        // After ENOSYS the kernel stops asking, which saves a request at each write.
+        if !self.vfs().has_images() {
+            return reply.error(Errno::ENOSYS);
+        }
+        let (caller, ino, name) = (caller(request), Ino(ino.0), name.as_bytes().to_vec());
+        self.dispatcher.slow_if(ino.is_in_image(), move |vfs| {
+            answer_xattr(reply, room, vfs.xattr(&caller, ino, &name));
+        });
+    }
+
+    fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
+        if !self.vfs().has_images() {
+            return reply.error(Errno::ENOSYS);
+        }
+        let (caller, ino) = (caller(request), Ino(ino.0));
+        self.dispatcher.slow_if(ino.is_in_image(), move |vfs| {
+            answer_xattr(reply, room, vfs.xattr_names(&caller, ino));
+        });
+    }
+
+    fn lseek(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: i64,
+        whence: i32,
+        reply: ReplyLseek,
+    ) {
+        // After ENOSYS the kernel answers by itself, as for files without holes.
+        if !self.vfs().has_images() {
+            return reply.error(Errno::ENOSYS);
+        }
+        // A negative offset becomes one past the end, and both give ENXIO.
+        let (ino, offset) = (Ino(ino.0), offset.cast_unsigned());
+        self.dispatcher.slow_if(ino.is_in_image(), move |vfs| {
+            match region(whence).and_then(|wanted| vfs.seek(ino, offset, wanted)) {
+                Ok(found) => reply.offset(found.cast_signed()),
+                Err(error) => reply.error(errno(error)),
+            }
+        });
     }
 
     fn mknod(

@@ -74,6 +74,13 @@ pub struct Attributes {
     pub mtime: SystemTime,
 }
 
+/// What `SEEK_DATA` and `SEEK_HOLE` look for.
+#[derive(Clone, Copy)]
+pub enum Region {
+    Data,
+    Hole,
+}
+
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct Overrides {
     pub mode: Option<u32>,

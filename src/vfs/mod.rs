@@ -19,7 +19,7 @@ pub use self::entries::{Creation, Intent};
 use self::entries::{Folder, Listings, Shared};
 use self::image::Images;
 pub use self::image::{ImageCache, NAME as IMAGE};
-pub use self::inode::{Attributes, Ino, Kind, Overrides};
+pub use self::inode::{Attributes, Ino, Kind, Overrides, Region};
 use self::inode::{DOTS, Sink};
 use self::payloads::{AFTER_IMAGE, Payloads};
 use self::prefetch::Prefetch;
@@ -158,6 +158,30 @@ impl Vfs {
 
     pub fn set_attributes(&self, caller: &Caller, ino: Ino, new: Overrides) -> Result<()> {
         entries::set_attributes(caller, &*self.folder(ino)?, ino.slot(), new)
+    }
+
+    /// The value of an extended attribute. Only images have any.
+    pub fn xattr(&self, caller: &Caller, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
+        let payloads = self.payloads_for(ino).ok_or(Errno::OPNOTSUPP)?;
+        payloads.xattr(caller, ino, name)
+    }
+
+    /// The names of an inode's extended attributes, each ended by NUL.
+    pub fn xattr_names(&self, caller: &Caller, ino: Ino) -> Result<Vec<u8>> {
+        let payloads = self.payloads_for(ino).ok_or(Errno::OPNOTSUPP)?;
+        payloads.xattr_names(caller, ino)
+    }
+
+    /// Answers `SEEK_DATA` and `SEEK_HOLE`. Only files in images have holes.
+    pub fn seek(&self, ino: Ino, offset: u64, wanted: Region) -> Result<u64> {
+        let len = self.attributes(ino)?.len;
+        let found = match (self.payloads_for(ino), wanted) {
+            _ if offset >= len => None,
+            (Some(payloads), _) => payloads.images.seek(ino, offset, wanted)?,
+            (None, Region::Data) => Some(offset),
+            (None, Region::Hole) => Some(len),
+        };
+        Ok(found.ok_or(Errno::NXIO)?)
     }
 
     /// Answers `access(2)`. A question is not a failure, so the error carries nothing to log.

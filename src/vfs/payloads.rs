@@ -99,6 +99,23 @@ impl Payloads {
         Ok(&self.images)
     }
 
+    /// The value of an extended attribute, if the caller may read the image.
+    pub fn xattr(&self, caller: &Caller, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
+        let value = self.images.xattr(ino, name);
+        let value = self.check_reader(caller, ino).and(value)?;
+        Ok(value.ok_or(Errno::NODATA)?)
+    }
+
+    /// The names of an inode's extended attributes, each ended by NUL.
+    pub fn xattr_names(&self, caller: &Caller, ino: Ino) -> Result<Vec<u8>> {
+        let names = self.images.xattr_names(ino);
+        let mut names = self.check_reader(caller, ino).and(names)?;
+        // The kernel gives these values to root alone, and leaves it to us to hide their names.
+        names.retain(|name| caller.uid == 0 || !name.starts_with(b"trusted."));
+        let ended = |name: Vec<u8>| name.into_iter().chain([0]);
+        Ok(names.into_iter().flat_map(ended).collect())
+    }
+
     /// Rights come from the package as it is now, so they do not extend to an earlier payload.
     pub fn check_reader(&self, caller: &Caller, ino: Ino) -> Result<()> {
         if caller.is_foreign() {

@@ -6,7 +6,7 @@ use std::cell::LazyCell;
 use rustix::fs::FileType;
 
 use super::layout::Layout;
-use super::member::{Content, HardLink, Member, Properties, Special, time, until_nul};
+use super::member::{Content, HardLink, Member, Properties, Special, Xattrs, time, until_nul};
 use super::rpm_files::{Header, RpmFiles};
 use super::scanner::{Scanner, number};
 use crate::error::{Error, Result};
@@ -90,5 +90,6 @@ fn member(scanner: &mut Scanner<'_>, header: Header) -> Result<Member> {
         },
         link: inode.map(HardLink::Inode),
         content,
+        xattrs: Xattrs::new(),
     })
 }

@@ -34,6 +34,12 @@ impl SparseMap {
         Ok(())
     }
 
+    /// The stretches that end after `offset`.
+    fn past(&self, offset: u64) -> impl Iterator<Item = &Stretch> {
+        let first = (self.0).partition_point(|stretch| stretch.in_file.end <= offset);
+        self.0[first..].iter()
+    }
+
     fn end(&self) -> u64 {
         self.0.last().map_or(0, |last| last.in_file.end)
     }
@@ -89,9 +95,7 @@ impl Layout {
         let Some(map) = &self.map else {
             return vec![(wanted.clone(), self.start + wanted.start)];
         };
-        let first = (map.0).partition_point(|stretch| stretch.in_file.end <= wanted.start);
-        map.0[first..]
-            .iter()
+        map.past(wanted.start)
             .take_while(|stretch| stretch.in_file.start < wanted.end)
             .map(|Stretch { in_file, after }| {
                 let part = in_file.start.max(wanted.start)..in_file.end.min(wanted.end);
@@ -99,6 +103,30 @@ impl Layout {
                 (part, position)
             })
             .collect()
+    }
+
+    /// The first stored byte at or after `offset`, if there is one.
+    pub fn next_data(&self, offset: u64) -> Option<u64> {
+        let Some(map) = &self.map else {
+            return (offset < self.len).then_some(offset);
+        };
+        let mut stored = map.past(offset).map(|stretch| &stretch.in_file);
+        let next = stored.find(|range| !range.is_empty())?;
+        Some(next.start.max(offset))
+    }
+
+    /// The first byte at or after `offset` that is not stored. The file's end counts as a hole.
+    pub fn next_hole(&self, mut offset: u64) -> u64 {
+        let Some(map) = &self.map else {
+            return self.len;
+        };
+        for Stretch { in_file, .. } in map.past(offset) {
+            if in_file.start > offset {
+                break;
+            }
+            offset = in_file.end;
+        }
+        offset
     }
 
     /// The memory that this holds beside itself.

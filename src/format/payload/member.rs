@@ -1,5 +1,6 @@
 //! What tar and cpio archives have in common.
 
+use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime};
 
 use super::layout::Layout;
@@ -10,6 +11,16 @@ pub struct Member {
     pub properties: Properties,
     pub content: Content,
     pub link: Option<HardLink>,
+    pub xattrs: Xattrs,
+}
+
+/// The values of extended attributes by name, as stored. Linux may not accept them all.
+pub type Xattrs = BTreeMap<Vec<u8>, Vec<u8>>;
+
+/// Roughly the memory that one extended attribute takes.
+pub fn xattr_weight(name: &[u8], value: &[u8]) -> usize {
+    const OVERHEAD: usize = 128;
+    name.len() + value.len() + OVERHEAD
 }
 
 /// How a member says that it is one of several names for a file.

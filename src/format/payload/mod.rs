@@ -25,7 +25,7 @@ use twox_hash::XxHash3_64;
 pub use self::chunks::{CHUNK, Chunks};
 use self::digest::Digest;
 pub use self::layout::Layout;
-pub use self::member::{Content, HardLink, Member, Properties, Special};
+pub use self::member::{Content, HardLink, Member, Properties, Special, xattr_weight};
 use self::rpm_files::RpmFiles;
 use self::scanner::Scanner;
 use super::encoding::{Input, Section, feed};

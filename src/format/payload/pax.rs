@@ -3,8 +3,8 @@
 use std::time::SystemTime;
 
 use super::layout::SparseMap;
-use super::member::{time, until_nul};
-use super::scanner::{malformed, number};
+use super::member::{Xattrs, time, until_nul, xattr_weight};
+use super::scanner::{check_field_len, malformed, number};
 use crate::error::Result;
 
 #[derive(Default)]
@@ -21,6 +21,9 @@ pub struct Extensions {
     pub sparse_map: SparseMap,
     /// From version 1.0 of the sparse format, the map stands in front of the member's content.
     pub has_map_in_content: bool,
+    pub xattrs: Xattrs,
+    /// Any number of extension headers can add to `xattrs`, so their sum needs its own limit.
+    xattrs_weight: usize,
 }
 
 impl Extensions {
@@ -49,9 +52,19 @@ impl Extensions {
                 b"GNU.sparse.offset" => offset = integer()?,
                 b"GNU.sparse.numbytes" => self.sparse_map.push(offset, integer()?)?,
                 b"GNU.sparse.map" => self.read_map(value)?,
+                _ if let Some(name) = key.strip_prefix(b"SCHILY.xattr.") => {
+                    self.add_xattr(name, value)?;
+                }
                 _ => {}
             }
         }
+        Ok(())
+    }
+
+    fn add_xattr(&mut self, escaped_name: &[u8], value: &[u8]) -> Result<()> {
+        self.xattrs_weight += xattr_weight(escaped_name, value);
+        check_field_len(self.xattrs_weight as u64)?;
+        self.xattrs.insert(unescape(escaped_name), value.to_vec());
         Ok(())
     }
 
@@ -66,6 +79,21 @@ impl Extensions {
 
 fn split(bytes: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
     memchr::memchr(separator, bytes).map(|at| (&bytes[..at], &bytes[at + 1..]))
+}
+
+/// GNU tar escapes `=` in an attribute's name, where it would end the key, and therefore `%` too.
+fn unescape(mut escaped: &[u8]) -> Vec<u8> {
+    let mut name = Vec::new();
+    loop {
+        let (byte, rest) = match escaped {
+            [b'%', b'3', b'D', rest @ ..] => (b'=', rest),
+            [b'%', b'2', b'5', rest @ ..] => (b'%', rest),
+            [byte, rest @ ..] => (*byte, rest),
+            [] => return name,
+        };
+        name.push(byte);
+        escaped = rest;
+    }
 }
 
 fn decimal_time(text: &[u8]) -> Option<SystemTime> {

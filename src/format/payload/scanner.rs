@@ -6,7 +6,7 @@ use crate::error::{Error, Result, ensure};
 const MAX_MEMBERS: u64 = 1_000_000;
 /// For the archive, and for its files with their holes.
 const MAX_LEN: u64 = 64 << 30;
-/// For a long name, a link's target, or a member's pax records.
+/// For a long name, a link's target, a header of pax records, or a member's extended attributes.
 const MAX_FIELD: u64 = 16 << 20;
 
 pub struct Scanner<'a> {
@@ -53,11 +53,7 @@ impl<'a> Scanner<'a> {
     }
 
     pub fn field(&mut self, len: u64) -> Result<Vec<u8>> {
-        ensure!(
-            len <= MAX_FIELD,
-            "a header in the payload is over the limit of {} MiB",
-            MAX_FIELD >> 20
-        );
+        check_field_len(len)?;
         let mut field = Vec::new();
         self.advance(len, |piece| field.extend(piece))?;
         Ok(field)
@@ -107,6 +103,15 @@ pub fn check_member_count(members: u64) -> Result<()> {
     ensure!(
         members <= MAX_MEMBERS,
         "the payload is over the limit of {MAX_MEMBERS} members"
+    );
+    Ok(())
+}
+
+pub fn check_field_len(len: u64) -> Result<()> {
+    ensure!(
+        len <= MAX_FIELD,
+        "a header in the payload is over the limit of {} MiB",
+        MAX_FIELD >> 20
     );
     Ok(())
 }

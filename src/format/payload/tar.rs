@@ -91,6 +91,7 @@ fn member(
     };
 
     let size = own.size.map_or_else(|| integer(&fields.size), Ok)?;
+    let xattrs = mem::take(&mut own.xattrs);
     let mut link = None;
     let (content, rest) = match header.entry_type().as_byte() {
         // These two have no content, whatever size they state.
@@ -117,6 +118,7 @@ fn member(
         properties,
         content,
         link,
+        xattrs,
     })
 }
 

@@ -6,6 +6,7 @@ use std::collections::hash_map::Entry;
 use std::mem;
 
 use super::tree::{NodeId, ROOT, Tree};
+use super::xattrs::XattrTable;
 use crate::error::{Result, ensure};
 use crate::format::payload::{Content, HardLink, Member, Properties};
 use crate::text::Printable;
@@ -23,6 +24,7 @@ type Reason = &'static str;
 
 pub struct Extraction {
     tree: Tree,
+    xattrs: XattrTable,
     top_folder: Option<&'static str>,
     by_inode: HashMap<[u32; 3], NodeId>,
     hidden: usize,
@@ -34,6 +36,7 @@ impl Extraction {
     pub fn new(root: Properties, top_folder: Option<&'static str>) -> Self {
         Self {
             tree: Tree::new(root),
+            xattrs: XattrTable::default(),
             top_folder,
             by_inode: HashMap::new(),
             hidden: 0,
@@ -43,13 +46,15 @@ impl Extraction {
 
     pub fn add(&mut self, mut member: Member) -> Result<()> {
         let path = mem::take(&mut member.path);
-        if let Err(reason) = self.place(&path, member) {
-            self.hidden += 1;
-            if self.hidden <= MAX_NOTES {
-                let path = Printable(&path[..path.len().min(MAX_NAME)]);
-                self.notes
-                    .push(format!("{path}: not shown, because {reason}"));
+        let xattrs = mem::take(&mut member.xattrs);
+        match self.place(&path, member) {
+            Ok(Some(id)) => {
+                if let Some(reason) = self.xattrs.set(id, &self.tree[id].content, xattrs) {
+                    self.note(&path, "an extended attribute is not shown", reason);
+                }
             }
+            Ok(None) => {}
+            Err(reason) => self.note(&path, "not shown", reason),
         }
         ensure!(
             self.tree.weight() <= MAX_WEIGHT,
@@ -59,25 +64,36 @@ impl Extraction {
         Ok(())
     }
 
-    /// The tree, and lines for the log about what it leaves out.
-    pub fn finish(mut self) -> (Tree, Vec<String>) {
+    /// The tree, its nodes' attributes, and lines for the log about what they leave out.
+    pub fn finish(mut self) -> (Tree, XattrTable, Vec<String>) {
         if let more @ 1.. = self.hidden.saturating_sub(MAX_NOTES) {
             self.notes
-                .push(format!("{more} more members are not shown"));
+                .push(format!("{more} more members are not shown, or not in full"));
         }
-        (self.tree.finish(), self.notes)
+        (self.tree.finish(), self.xattrs, self.notes)
     }
 
-    fn place(&mut self, path: &[u8], member: Member) -> Result<(), Reason> {
+    fn note(&mut self, path: &[u8], loss: &str, reason: Reason) {
+        self.hidden += 1;
+        if self.hidden <= MAX_NOTES {
+            let path = Printable(&path[..path.len().min(MAX_NAME)]);
+            self.notes.push(format!("{path}: {loss}, because {reason}"));
+        }
+    }
+
+    /// Returns the node that the member describes. A member for the root describes none, and
+    /// neither does one that only adds a name to an earlier member.
+    fn place(&mut self, path: &[u8], member: Member) -> Result<Option<NodeId>, Reason> {
         let names = self.names(path)?;
         let Some((name, above)) = names.split_last() else {
             return match member.content {
-                Content::Directory => Ok(()),
+                Content::Directory => Ok(None),
                 _ => Err("it has no name"),
             };
         };
         let directory = self.make_directories(above)?;
         let (properties, existing) = (member.properties, self.tree[directory].child(name));
+        let only_adds_name = matches!(member.link, Some(HardLink::To(_)));
         let id = match (member.link, member.content) {
             (Some(HardLink::To(target)), _) => self
                 .link_target(&target)
@@ -104,7 +120,7 @@ impl Extraction {
             (None, content) => self.tree.add(directory, properties, content),
         };
         self.tree.name(directory, name, id);
-        Ok(())
+        Ok((!only_adds_name).then_some(id))
     }
 
     /// The steps from the root to a member.
@@ -206,6 +222,7 @@ mod tests {
             properties: PROPERTIES,
             content,
             link,
+            xattrs: Default::default(),
         }
     }
 
@@ -215,7 +232,7 @@ mod tests {
             let mut rng = fastrand::Rng::with_seed(seed);
             let mut extraction = Extraction::new(PROPERTIES, None);
             (0..12).for_each(|_| extraction.add(random_member(&mut rng)).unwrap());
-            let (tree, _) = extraction.finish();
+            let (tree, ..) = extraction.finish();
 
             let (mut names, mut unvisited) = (HashMap::new(), vec![ROOT]);
             while let Some(directory) = unvisited.pop() {

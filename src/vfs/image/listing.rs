@@ -9,6 +9,7 @@ use std::thread;
 use super::extraction::Extraction;
 use super::spool::{Key, Spool};
 use super::tree::Tree;
+use super::xattrs::XattrTable;
 use crate::error::Result;
 use crate::format::payload::{Fingerprint, Payload, Properties};
 
@@ -17,6 +18,7 @@ const AHEAD: usize = 8;
 
 pub struct Listing {
     pub tree: Tree,
+    pub xattrs: XattrTable,
     /// One for each chunk of the archive.
     pub keys: Vec<Key>,
     pub fingerprint: Fingerprint,
@@ -53,9 +55,10 @@ impl Listing {
             payload.list(kept, |member| extraction.add(member))?;
             verified.join().unwrap_or_else(|panic| resume_unwind(panic))
         })?;
-        let (tree, notes) = extraction.finish();
+        let (tree, xattrs, notes) = extraction.finish();
         let listing = Self {
             tree,
+            xattrs,
             keys,
             fingerprint,
             last_used: AtomicU32::new(u32::MAX),
@@ -65,6 +68,6 @@ impl Listing {
 
     /// Roughly the memory that this takes.
     pub fn weight(&self) -> usize {
-        self.tree.weight() + self.keys.capacity() * size_of::<Key>()
+        self.tree.weight() + self.xattrs.weight() + self.keys.capacity() * size_of::<Key>()
     }
 }

@@ -12,6 +12,7 @@ mod spool;
 mod sweep;
 mod tree;
 mod unpacker;
+mod xattrs;
 
 use std::path::PathBuf;
 use std::sync::atomic::Ordering;
@@ -26,7 +27,8 @@ use self::spool::Spool;
 pub use self::sweep::Sweep;
 use self::tree::{Node, NodeId, ROOT};
 use self::unpacker::{Unpacker, read_payload};
-use super::inode::{Attributes, DOTS, Ino, Kind, Sink};
+use self::xattrs::Xattr;
+use super::inode::{Attributes, DOTS, Ino, Kind, Region, Sink};
 use crate::error::{Errno, Result};
 use crate::format::payload::{Content, Properties};
 use crate::store::{Opened, Reader};
@@ -207,6 +209,39 @@ impl Images {
         };
         let is_unseen = file.len() > 0 && !node.is_primed.swap(true, Ordering::Relaxed);
         is_unseen.then(|| self.unpacker.peek(listing, file, PRIMED_LEN))?
+    }
+
+    /// The names of an inode's extended attributes. The top directory has none.
+    pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
+        self.with_xattrs(ino, |all| {
+            all.iter().map(|(name, _)| name.clone()).collect()
+        })
+    }
+
+    pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Option<Vec<u8>>> {
+        self.with_xattrs(ino, |all| {
+            let found = all.iter().find(|(known, _)| known == name);
+            found.map(|(_, value)| value.clone())
+        })
+    }
+
+    fn with_xattrs<T>(&self, ino: Ino, read: impl FnOnce(&[Xattr]) -> T) -> Result<T> {
+        // `ls -l` of a folder asks about the top directory, and must not unpack the payload.
+        if ino.slot() == ROOT {
+            return Ok(read(&[]));
+        }
+        let listing = self.unpacker.listing(&*self.registry.get(ino.image())?)?;
+        Ok(read(listing.xattrs.of(ino.slot())))
+    }
+
+    /// Where a file next has data or a hole, from an offset within it on.
+    pub fn seek(&self, ino: Ino, offset: u64, wanted: Region) -> Result<Option<u64>> {
+        let listing = self.unpacker.listing(&*self.registry.get(ino.image())?)?;
+        match (&listing.tree.get(ino.slot())?.content, wanted) {
+            (Content::File(file), Region::Data) => Ok(file.next_data(offset)),
+            (Content::File(file), Region::Hole) => Ok(Some(file.next_hole(offset))),
+            _ => Err(Errno::INVAL.into()),
+        }
     }
 
     /// A range of a file, or the whole target of a symlink.

@@ -6,8 +6,12 @@ mod live;
 mod recipes;
 mod rpm;
 mod safe;
+mod sparse;
+mod xattrs;
 
 use crate::support::*;
+
+const NOBODY: &str = "setpriv --reuid 65534 --regid 65534 --clear-groups";
 
 /// A payload's members, written by hand so that they can be what tar would not write.
 #[derive(Default)]
@@ -36,6 +40,13 @@ impl Tar {
 
     fn file(self, path: &str, content: impl AsRef<[u8]>) -> Self {
         self.member(b'0', path, content.as_ref())
+    }
+
+    /// A pax header, which applies to the next member.
+    fn pax(self, key: &str, value: impl AsRef<[u8]>) -> Self {
+        let record = [key.as_bytes(), b"=", value.as_ref(), b"\n"].concat();
+        let len = format!("{:08} ", record.len() + 9);
+        self.member(b'x', "pax", &[len.as_bytes(), &record].concat())
     }
 
     fn directory(self, path: &str) -> Self {

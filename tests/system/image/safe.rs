@@ -2,8 +2,6 @@
 
 use super::*;
 
-const NOBODY: &str = "setpriv --reuid 65534 --regid 65534 --clear-groups";
-
 /// Each folder must give EIO for `image` alone, and one line with its cause.
 #[track_caller]
 fn assert_refused(host: &Host, causes: &[(String, &str)]) {

@@ -1,0 +1,74 @@
+//! The extended attributes of an image's nodes. Only those that Linux could store are kept, so a
+//! program that copies them all meets none that it cannot read.
+
+use std::collections::HashMap;
+
+use super::tree::NodeId;
+use crate::format::payload::{Content, xattr_weight};
+
+/// Bounds the memory that one image's attributes take.
+const MAX_WEIGHT: usize = 64 << 20;
+/// Linux's limits.
+const MAX_NAME: usize = 255;
+const MAX_VALUE: usize = 64 << 10;
+
+/// A name and its value.
+pub type Xattr = (Vec<u8>, Vec<u8>);
+
+/// Kept apart from the nodes, because few of them have any.
+#[derive(Default)]
+pub struct XattrTable {
+    by_node: HashMap<NodeId, Vec<Xattr>>,
+    weight: usize,
+}
+
+impl XattrTable {
+    /// Roughly the memory that the table takes.
+    pub fn weight(&self) -> usize {
+        self.weight
+    }
+
+    pub fn of(&self, id: NodeId) -> &[Xattr] {
+        self.by_node.get(&id).map_or(&[], Vec::as_slice)
+    }
+
+    /// Replaces a node's attributes. Returns why some were left out, if any were.
+    pub fn set(
+        &mut self,
+        id: NodeId,
+        content: &Content,
+        xattrs: impl IntoIterator<Item = Xattr>,
+    ) -> Option<&'static str> {
+        let (mut kept, mut reason) = (Vec::new(), None);
+        for (name, value) in xattrs {
+            let weight = self.weight + xattr_weight(&name, &value);
+            if !is_storable(&name, &value, content) {
+                reason = Some("Linux could not store it");
+            } else if weight > MAX_WEIGHT {
+                reason = Some("the payload's attributes are over the limit of 64 MiB");
+            } else {
+                self.weight = weight;
+                kept.push((name, value));
+            }
+        }
+        if kept.is_empty() {
+            self.by_node.remove(&id);
+        } else {
+            kept.shrink_to_fit();
+            self.by_node.insert(id, kept);
+        }
+        reason
+    }
+}
+
+/// The rules are those of xattr(7).
+fn is_storable(name: &[u8], value: &[u8], content: &Content) -> bool {
+    let is_in = |namespace: &[u8]| name.len() > namespace.len() && name.starts_with(namespace);
+    let suits_content = match name {
+        b"system.posix_acl_access" => !matches!(content, Content::Symlink(_)),
+        b"system.posix_acl_default" => matches!(content, Content::Directory),
+        _ if is_in(b"user.") => matches!(content, Content::Directory | Content::File(_)),
+        _ => is_in(b"security.") || is_in(b"trusted."),
+    };
+    suits_content && name.len() <= MAX_NAME && !name.contains(&0) && value.len() <= MAX_VALUE
+}

@@ -1,4 +1,5 @@
-//! Asking a running mount what is behind one of its paths, with an ioctl on a directory.
+//! Asking a running mount which file or directory of SOURCE backs one of its paths, with an ioctl
+//! on a directory.
 //!
 //! An extended attribute would do, but once a mount has any, the kernel asks for others at each
 //! write and each `ls -l`.
@@ -13,11 +14,23 @@ use rustix::ioctl::{Opcode, Updater, ioctl, opcode};
 
 use crate::error::{Errno, Result};
 
-/// Strings, each ended by NUL. The question is a path, and the answer the fields of `Behind`.
-type Message = [u8; 2 * 4096];
+/// The size of the message in each version. A message is strings, each ended by NUL: a path in the
+/// question, and the fields of `Behind` in the answer.
+///
+/// Only the size differs. On ppc, mips and sparc an opcode has 13 bits for it, one too few for
+/// version 1, which therefore never worked there.
+const V1_LEN: usize = 1 << 13;
+const V2_LEN: usize = (1 << 13) - 1;
 
-/// The number is the version of the message.
-pub const OPCODE: Opcode = opcode::read_write::<Message>(b'x', 1);
+/// The number in an opcode is the version of the message.
+const V1: Opcode = opcode::read_write::<[u8; V1_LEN]>(b'x', 1);
+const V2: Opcode = opcode::read_write::<[u8; V2_LEN]>(b'x', 2);
+
+/// Whether an ioctl is the question, in any version.
+pub fn is_question(opcode: u32) -> bool {
+    // The width and sign of `Opcode` vary with the platform.
+    [V1, V2].contains(&(opcode as Opcode))
+}
 
 pub struct Behind {
     /// The directory or package in SOURCE.
@@ -29,21 +42,12 @@ pub struct Behind {
 
 impl Behind {
     /// Asks about the path `below` the directory `dir` of a mount.
-    #[allow(unsafe_code)]
     pub fn ask(dir: &Path, below: &Path) -> Result<Self> {
-        let mut message: Message = [0; _];
-        let question = encode([Some(below.as_os_str())]);
-        let room = message
-            .get_mut(..question.len())
-            .ok_or(Errno::NAMETOOLONG)?;
-        room.copy_from_slice(&question);
-        // SAFETY: FUSE copies in and out exactly the size that the opcode states, which is that of
-        // `Message`, and any bytes are a valid `Message`.
-        unsafe {
-            ioctl(
-                File::open(dir)?,
-                Updater::<OPCODE, Message>::new(&mut message),
-            )
+        let (dir, question) = (File::open(dir)?, encode([Some(below.as_os_str())]));
+        let message = match exchange::<V2, V2_LEN>(&dir, &question) {
+            // The mount's daemon is older than version 2.
+            Err(Errno::NOTTY) => exchange::<V1, V1_LEN>(&dir, &question),
+            answer => answer,
         }?;
         let [path, history, key] = decode(&message);
         Ok(Self {
@@ -65,6 +69,21 @@ impl Behind {
             self.key.as_deref().map(OsStr::new),
         ])
     }
+}
+
+/// Sends the question in a message of `LEN` bytes, and returns the message that comes back.
+#[allow(unsafe_code)]
+fn exchange<const OPCODE: Opcode, const LEN: usize>(
+    dir: &File,
+    question: &[u8],
+) -> Result<Vec<u8>, Errno> {
+    let mut message = [0; LEN];
+    let room = message.get_mut(..question.len());
+    room.ok_or(Errno::NAMETOOLONG)?.copy_from_slice(question);
+    // SAFETY: FUSE copies in and out no more than the size that the opcode states. Each opcode was
+    // made from the `LEN` that it is used with, and any bytes are a valid message.
+    unsafe { ioctl(dir, Updater::<OPCODE, [u8; LEN]>::new(&mut message)) }?;
+    Ok(message.to_vec())
 }
 
 /// An empty string stands for `None`.

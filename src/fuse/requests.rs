@@ -460,7 +460,7 @@ impl Filesystem for Requests {
         _: u32,
         reply: ReplyIoctl,
     ) {
-        if opcode != behind::OPCODE {
+        if !behind::is_question(opcode) {
             return reply.error(Errno::ENOTTY);
         }
         let (caller, vfs) = (caller(request), self.vfs());

@@ -126,6 +126,18 @@ impl Saver {
         &self,
         path: &Path,
         origin: &Origin,
+        edit: impl FnMut(&mut Draft) -> Result<()>,
+        pause: impl Fn() -> G,
+    ) -> Result<(Saved, G)> {
+        self.save_as(None, path, origin, edit, pause)
+    }
+
+    /// Like `save`, but a caller must have the right to replace the very file that is replaced.
+    pub fn save_as<G>(
+        &self,
+        caller: Option<&Caller>,
+        path: &Path,
+        origin: &Origin,
         mut edit: impl FnMut(&mut Draft) -> Result<()>,
         pause: impl Fn() -> G,
     ) -> Result<(Saved, G)> {
@@ -139,6 +151,8 @@ impl Saver {
         retry_if_stale(|| {
             let opened = self.reader.open(path)?;
             let before = opened.stamp();
+            // Before the edit, because even a save that changes nothing tells what the file holds.
+            writable::check_caller(path, &before, caller)?;
             let mut draft = opened.draft()?;
             edit(&mut draft).at(path)?;
             let mut saved = Saved {
@@ -157,7 +171,7 @@ impl Saver {
                 return Ok((saved, paused));
             }
 
-            self.check_writable(&opened, None)?;
+            self.check_writable(&opened, caller)?;
             let faults = metadata::new_faults(&draft, path.as_os_str().as_bytes());
             if self.is_strict && !faults.is_empty() {
                 let faults = faults.join("; ");

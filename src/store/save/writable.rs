@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use crate::error::{At, Errno, Error, Result};
-use crate::store::disk::access::{Caller, check_owner_can_stay, check_replaceable};
+use crate::store::disk::access::{Access, Caller, check_owner_can_stay, check_replaceable};
 use crate::store::disk::file::Stamp;
 use crate::store::disk::leftover::MAX_NAME;
 use crate::store::index::{self, Indexes};
@@ -28,6 +28,18 @@ pub fn check_rights(
             .at(path)?;
     }
     Ok(())
+}
+
+/// Whether the caller may read and write the package. Fails with ESTALE if the file at `path` is
+/// no longer the one with `stamp`.
+pub fn check_caller(path: &Path, stamp: &Stamp, caller: Option<&Caller>) -> Result<()> {
+    let Some(caller) = caller else {
+        return Ok(());
+    };
+    caller
+        .check(path, Access::READ_OK | Access::WRITE_OK)
+        .and_then(|permit| permit.covers(stamp))
+        .map_err(|error| error.about(format_args!("{} for user {}", path.display(), caller.uid)))
 }
 
 /// Whether there is surely room to save a package with `len` more bytes. Reflinks, compression and

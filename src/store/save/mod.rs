@@ -17,7 +17,6 @@ use parking_lot::{RwLock, RwLockReadGuard};
 use self::gpg::Key;
 use self::replace::Replacement;
 use self::rewrite::{Rewrite, Rewriter};
-use super::digest::Digests;
 use super::disk::access::Caller;
 use super::disk::dir::Dir;
 use super::disk::file::{Stamp, retry_if_stale};
@@ -272,7 +271,7 @@ impl Saver {
         let Some(index) = self.indexes.find(opened.path)? else {
             return Ok(false);
         };
-        let digests = opened.consistent(Digests::of_file(&opened.file))?;
+        let digests = self.rewriter.digests(opened)?;
         let agreement = self
             .indexes
             .agreement(index, opened.path, &opened.stamp(), &digests)?;

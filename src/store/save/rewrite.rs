@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::sync::Arc;
 
 use super::gpg::Key;
 use super::trust;
@@ -16,6 +17,8 @@ use crate::store::reader::Opened;
 use crate::store::times::PackageTime;
 
 const SMALL_CACHE: usize = 256 << 10;
+/// Roughly the memory that the digests or the checkpoint of one package take.
+const DIGESTS_WEIGHT: usize = 384;
 
 /// What is new in a package's next version. Either holds the entries that it will have.
 #[derive(Clone, Copy)]
@@ -37,6 +40,7 @@ pub struct Rewriter {
     /// The packages that have passed `verify`, or that were written here.
     verified: Cache<Stamp, ()>,
     checkpoints: Cache<Stamp, Checkpoint>,
+    digests: Cache<Stamp, Arc<Digests>>,
 }
 
 impl Rewriter {
@@ -45,6 +49,7 @@ impl Rewriter {
             key,
             verified: Cache::new(SMALL_CACHE),
             checkpoints: Cache::new(SMALL_CACHE),
+            digests: Cache::new(SMALL_CACHE),
         }
     }
 
@@ -78,6 +83,18 @@ impl Rewriter {
         Ok(())
     }
 
+    /// The digests of the package as it is. Each version is hashed once, however often its index
+    /// changes.
+    pub fn digests(&self, opened: &Opened<'_>) -> Result<Arc<Digests>> {
+        if let Some(known) = self.digests.get(&opened.stamp()) {
+            return Ok(known);
+        }
+        let digests = Arc::new(opened.consistent(Digests::of_file(&opened.file))?);
+        self.digests
+            .insert(opened.stamp(), Arc::clone(&digests), DIGESTS_WEIGHT);
+        Ok(digests)
+    }
+
     /// Writes the next version of `old` to `staged`, syncs it, and reads it back.
     pub fn rewrite(
         &self,
@@ -109,10 +126,13 @@ impl Rewriter {
 
     /// Notes what is known of a rewritten package, now that it is in place as `stamp`.
     pub fn remember(&self, stamp: Stamp, digests: Option<Digests>) {
-        if let Some(checkpoint) = digests.map(|digests| digests.checkpoint)
-            && checkpoint.is_worth_keeping()
-        {
-            self.checkpoints.insert(stamp, checkpoint, 256);
+        if let Some(digests) = digests {
+            if digests.checkpoint.is_worth_keeping() {
+                self.checkpoints
+                    .insert(stamp, digests.checkpoint.clone(), DIGESTS_WEIGHT);
+            }
+            self.digests
+                .insert(stamp, Arc::new(digests), DIGESTS_WEIGHT);
         }
         self.verified.insert(stamp, (), 0);
     }

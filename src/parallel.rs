@@ -3,11 +3,18 @@
 use std::num::NonZero;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::thread;
+use std::{env, thread};
 
+/// A job holds up to a dozen descriptors, and a process is commonly allowed 1,024.
+const MAX_CORES: usize = 64;
+
+/// How many jobs to run at once: `XPAKFS_JOBS`, or else the number of cores.
 pub fn cores() -> usize {
-    static CORES: LazyLock<usize> =
-        LazyLock::new(|| thread::available_parallelism().map_or(1, NonZero::get));
+    static CORES: LazyLock<usize> = LazyLock::new(|| {
+        let chosen = env::var("XPAKFS_JOBS").ok().and_then(|it| it.parse().ok());
+        let cores = chosen.or_else(|| thread::available_parallelism().ok());
+        cores.map_or(1, NonZero::get).min(MAX_CORES)
+    });
     *CORES
 }
 

@@ -8,6 +8,7 @@ mod evaluate;
 mod faults;
 mod flags;
 mod groups;
+mod json;
 mod names;
 mod problem;
 mod rules;

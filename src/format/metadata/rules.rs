@@ -6,6 +6,7 @@ use super::atom::Atom;
 use super::eapi::Eapi;
 use super::flags::{Flags, LazyProfile};
 use super::groups::{self, Kind, Node};
+use super::json;
 use super::names;
 use super::problem::{self, blame};
 use crate::format::draft::Draft;
@@ -26,6 +27,7 @@ pub enum Rule {
     Category,
     Eapi,
     Iuse,
+    JsonObject,
     Pf,
     Slot,
     /// Words that a client looks for among those that it accepts.
@@ -33,7 +35,7 @@ pub enum Rule {
     Any,
 }
 
-pub const RULES: [(&str, Rule); 23] = [
+pub const RULES: [(&str, Rule); 24] = [
     ("BDEPEND", Rule::Atoms),
     ("BUILD_ID", Rule::BuildId),
     ("BUILD_TIME", Rule::Any),
@@ -51,6 +53,7 @@ pub const RULES: [(&str, Rule); 23] = [
     ("PROPERTIES", Rule::Groups),
     ("PROVIDES", Rule::Sonames),
     ("RDEPEND", Rule::Atoms),
+    ("REPO_REVISIONS", Rule::JsonObject),
     ("REQUIRES", Rule::Sonames),
     ("RESTRICT", Rule::Groups),
     ("SLOT", Rule::Slot),
@@ -114,6 +117,7 @@ impl Judge<'_> {
             Rule::Category => unless(names::is_category(text), "is not a valid category"),
             Rule::Eapi => unless(Eapi::parse(text).is_some(), "Portage does not support"),
             Rule::Iuse => self.iuse(text),
+            Rule::JsonObject => unless(json::is_object(text), "is not a JSON object"),
             Rule::Pf => self.pf(text),
             Rule::Slot => self.slot(text),
             Rule::Accepted | Rule::Any => Ok(()),

@@ -18,6 +18,7 @@ mod image;
 mod index;
 mod manual;
 mod model;
+mod moves;
 mod outside;
 mod portage;
 mod rpm;

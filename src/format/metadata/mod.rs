@@ -15,6 +15,7 @@ mod rules;
 mod version;
 
 pub use self::atom::Atom;
+pub use self::eapi::Eapi;
 pub use self::evaluate::evaluated;
 pub use self::faults::{faults, new_faults};
 pub use self::flags::Profile;

@@ -4,6 +4,7 @@ use super::version::split_version;
 use crate::format::draft::Draft;
 
 /// What Portage knows a package by.
+#[derive(Clone, PartialEq, Eq)]
 pub struct Identity {
     pub category: String,
     /// The name, without the version.

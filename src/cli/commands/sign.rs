@@ -98,7 +98,7 @@ pub fn run(arguments: &arguments::Sign) -> Result<ExitCode> {
 }
 
 /// The first signal lets the packages under way and the index be finished. The second does not.
-fn watch_signals() -> Result<Arc<AtomicBool>> {
+pub(super) fn watch_signals() -> Result<Arc<AtomicBool>> {
     let (signals, is_interrupted) = (Signals::block()?, Arc::new(AtomicBool::new(false)));
     let flag = Arc::clone(&is_interrupted);
     signals.watch(move || flag.store(true, Ordering::Relaxed));

@@ -1,5 +1,6 @@
 //! The one way in which a package changes.
 
+mod copy;
 pub mod gpg;
 mod replace;
 mod rewrite;
@@ -235,10 +236,7 @@ impl Saver {
             edit(&mut draft).at(path)?;
             let changes = draft.changes();
             if !changes.is_empty() {
-                self.check_writable(&opened, None)?;
-                if self.is_rotted(&opened) {
-                    return Err(replace::corrupt()).at(path);
-                }
+                self.check_savable(&opened)?;
             }
             Ok(changes)
         })
@@ -248,6 +246,15 @@ impl Saver {
     pub fn close(&self) -> Result<()> {
         *self.is_closed.write() = true;
         self.indexes.sync()
+    }
+
+    /// For dry runs: makes every check of the package that a save makes, and writes nothing.
+    fn check_savable(&self, opened: &Opened<'_>) -> Result<()> {
+        self.check_writable(opened, None)?;
+        if self.is_rotted(opened) {
+            return Err(replace::corrupt()).at(opened.path);
+        }
+        Ok(())
     }
 
     fn rehearse(&self, path: &Path, edit: impl FnOnce(&mut Draft) -> Result<()>) -> Result<()> {

@@ -30,6 +30,11 @@ pub enum Remedy {
     BuildAsGpkg,
     NamePkgdir,
     Look,
+    /// For a dependency that nothing meets. `missing` is the package or soname that it asks for.
+    Supply {
+        missing: String,
+        advice: String,
+    },
 }
 
 impl Finding {
@@ -37,12 +42,29 @@ impl Finding {
     pub fn message(&self) -> (&str, &Remedy) {
         (&self.problem, &self.remedy)
     }
+
+    /// The package or soname that the finding is about, if it is an unmet dependency.
+    pub fn missing(&self) -> Option<&str> {
+        match &self.remedy {
+            Remedy::Supply { missing, .. } => Some(missing),
+            _ => None,
+        }
+    }
 }
 
 impl Remedy {
     /// Whether the finding says no more than that the index is behind.
     pub(super) fn is_for_index(&self) -> bool {
         matches!(self, Self::Reindex | Self::ReindexIfMeant | Self::Fix)
+    }
+
+    /// Whether the package itself is at fault, rather than its stanza or its signature.
+    pub(super) fn is_for_package(&self) -> bool {
+        let is_for_signature = matches!(
+            self,
+            Self::Sign | Self::SignFrom | Self::Trust | Self::BuildAsGpkg
+        );
+        !self.is_for_index() && !is_for_signature
     }
 }
 
@@ -72,6 +94,7 @@ impl Display for Remedy {
             Self::BuildAsGpkg => write!(f, "rebuild it as a gpkg"),
             Self::NamePkgdir => write!(f, "give the directory that holds the categories"),
             Self::Look => write!(f, "check its permissions and its disk"),
+            Self::Supply { advice, .. } => f.write_str(advice),
         }
     }
 }

@@ -1,9 +1,9 @@
 //! Finding what would make emerge refuse a package in SOURCE. Only [`Report::reindex`] writes.
 
+pub mod deps;
 mod finding;
 mod index;
 mod package;
-mod place;
 mod report;
 mod signatures;
 mod stanza;
@@ -21,6 +21,7 @@ use self::index::Index;
 use self::package::Checker;
 pub use self::report::Report;
 use self::signatures::Signatures;
+use crate::format::Draft;
 use crate::parallel;
 use crate::store::disk::leftover::{Kind, Leftover};
 use crate::store::index::{PLAIN, nearby};
@@ -44,8 +45,8 @@ pub fn scan_when_settled(source: &Source) -> Scan {
     scan
 }
 
-/// Signatures are verified if there is a keyring. `progress` is called for each package, on any
-/// thread.
+/// Signatures are verified if there is a keyring. `progress` is called for each package, and
+/// `inspect` with the entries of each xpak and gpkg that is not damaged, both on any thread.
 pub fn check(
     reader: &Reader,
     source: &Source,
@@ -53,6 +54,7 @@ pub fn check(
     will_reindex: bool,
     keyring: Option<&Keyring>,
     progress: impl Fn() + Sync,
+    inspect: &(dyn Fn(&Path, &Draft) + Sync),
 ) -> Report {
     let mut report = Report::default();
     check_files(source, scan, &mut report);
@@ -62,6 +64,7 @@ pub fn check(
         indexes: read_indexes(source, scan, &mut report),
         will_reindex,
         signatures: keyring.map(Signatures::new),
+        inspect,
     };
     let dir = source.path();
     if will_reindex && Stamp::of(&dir.join(PLAIN)).is_err() {

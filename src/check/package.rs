@@ -7,7 +7,6 @@ use std::path::Path;
 
 use super::finding::Remedy;
 use super::index::Index;
-use super::place::Place;
 use super::report::Report;
 use super::signatures::Signatures;
 use super::stanza;
@@ -17,6 +16,7 @@ use crate::format::metadata;
 use crate::format::{Draft, Flaw, Kind, environment};
 use crate::store::digest::Digests;
 use crate::store::index::{self, Agreement, Correction, marker};
+use crate::store::place::Place;
 use crate::store::{Opened, Reader, Source};
 
 /// What the checks of all packages share.
@@ -28,6 +28,8 @@ pub struct Checker<'a> {
     /// Whether the report is to hold the corrections to the stanzas.
     pub will_reindex: bool,
     pub signatures: Option<Signatures<'a>>,
+    /// Is shown the entries of each xpak and gpkg that is not damaged.
+    pub inspect: &'a (dyn Fn(&Path, &Draft) + Sync),
 }
 
 /// The index that lists a package, or that ought to.
@@ -75,6 +77,7 @@ impl Checker<'_> {
         if let Some(signatures) = &self.signatures {
             signatures.check(&opened, &mut check.report)?;
         }
+        (self.inspect)(path, &draft);
         Ok(check.report)
     }
 

@@ -1,0 +1,1 @@
+//! Whether a binhost can meet its own dependencies.

@@ -1,3 +1,0 @@
-//! Where Portage looks for a package.
-
-pub use crate::store::place::Place;

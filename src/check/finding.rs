@@ -27,6 +27,9 @@ pub enum Remedy {
     Sign,
     SignFrom,
     Trust,
+    CheckTrustdb,
+    ShareKeyring,
+    MendKeyring,
     BuildAsGpkg,
     NamePkgdir,
     Look,
@@ -91,6 +94,14 @@ impl Display for Remedy {
             Self::Sign => write!(f, "run xpakfs sign --key KEY"),
             Self::SignFrom => write!(f, "run xpakfs sign --key KEY --from that key"),
             Self::Trust => write!(f, "import and trust that key, or rebuild it"),
+            Self::CheckTrustdb => {
+                write!(f, "run gpg --check-trustdb on that keyring, as its owner")
+            }
+            Self::ShareKeyring => write!(f, "let everyone read it with chmod a+rX"),
+            Self::MendKeyring => write!(
+                f,
+                "set GNUPGHOME to the keyring that clients use, and try gpg --list-keys"
+            ),
             Self::BuildAsGpkg => write!(f, "rebuild it as a gpkg"),
             Self::NamePkgdir => write!(f, "give the directory that holds the categories"),
             Self::Look => write!(f, "check its permissions and its disk"),

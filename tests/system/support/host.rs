@@ -199,6 +199,8 @@ impl Host {
         );
         for name in [
             "XDG_STATE_HOME",
+            "XDG_CACHE_HOME",
+            "XPAKFS_JOBS",
             "RUST_LOG",
             "NO_COLOR",
             "CLICOLOR_FORCE",

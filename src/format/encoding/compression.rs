@@ -5,14 +5,16 @@ use std::io::{self, BufRead, Read, Write};
 use std::panic;
 use std::process::Command;
 
-use bzip2::{bufread::MultiBzDecoder, write::BzEncoder};
-use flate2::{bufread::MultiGzDecoder, write::GzEncoder};
-use lz4_flex::frame::{FrameDecoder, FrameEncoder};
-use lzma_rust2::{LzipOptions, LzipReader, LzipWriter, XzOptions, XzReader, XzWriter};
+use bzip2::write::BzEncoder;
+use flate2::write::GzEncoder;
+use lz4_flex::frame::FrameEncoder;
+use lzma_rust2::{LzipOptions, LzipWriter, XzOptions, XzReader, XzWriter};
 use parking_lot::Mutex;
 use zstd::zstd_safe::DCtx;
 
 use super::filter::pipe_through;
+use super::lz4::lz4_decoder;
+use super::padded::{bzip2_decoder, gzip_decoder, lzip_decoder};
 use crate::error::{Error, Result};
 use crate::format::limits::{MAX_METADATA, too_much_metadata};
 
@@ -63,11 +65,11 @@ impl Compression {
                 Some(plain) => Ok(plain),
                 None => self.read_bounded(|| zstd_decoder(packed)),
             },
-            Self::Bzip2 => self.read_bounded(|| Ok(MultiBzDecoder::new(packed))),
-            Self::Gzip => self.read_bounded(|| Ok(MultiGzDecoder::new(packed))),
+            Self::Bzip2 => self.read_bounded(|| Ok(bzip2_decoder(packed))),
+            Self::Gzip => self.read_bounded(|| Ok(gzip_decoder(packed))),
             Self::Xz => self.read_bounded(|| Ok(XzReader::new(packed, true))),
-            Self::Lz4 => self.read_bounded(|| lz4_decoder(packed)),
-            Self::Lzip => self.read_bounded(|| Ok(LzipReader::new(packed))),
+            Self::Lz4 => self.read_bounded(|| Ok(lz4_decoder(packed))),
+            Self::Lzip => self.read_bounded(|| Ok(lzip_decoder(packed))),
             Self::Lzop => {
                 let _turn = LARGE.lock();
                 Ok(pipe_through(Command::new("lzop").arg("-dc"), &mut &*packed)?.0)
@@ -156,49 +158,4 @@ pub fn zstd_decoder(packed: impl BufRead) -> io::Result<impl Read> {
     let mut decoder = zstd::Decoder::with_buffer(packed)?;
     decoder.window_log_max(if usize::BITS < 64 { 30 } else { 31 })?;
     Ok(decoder)
-}
-
-pub fn lz4_decoder(mut packed: impl BufRead) -> io::Result<impl Read> {
-    // The legacy format, told by its first byte, has no mark at its end.
-    let has_end_mark = packed.fill_buf()?.first() != Some(&0x02);
-    Ok(Lz4Frames {
-        decoder: FrameDecoder::new(Lz4Input {
-            packed,
-            has_end_mark,
-        }),
-        is_done: false,
-    })
-}
-
-/// The decoder reports an end after each frame, where `lz4 -d` goes on to the next.
-struct Lz4Frames<R: BufRead> {
-    decoder: FrameDecoder<Lz4Input<R>>,
-    is_done: bool,
-}
-
-impl<R: BufRead> Read for Lz4Frames<R> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        while !self.is_done && !buffer.is_empty() {
-            match self.decoder.read(buffer)? {
-                0 => self.is_done = self.decoder.get_mut().packed.fill_buf()?.is_empty(),
-                len => return Ok(len),
-            }
-        }
-        Ok(0)
-    }
-}
-
-/// Fails at its end, which the decoder would take for the end of a frame, checksum unseen.
-struct Lz4Input<R> {
-    packed: R,
-    has_end_mark: bool,
-}
-
-impl<R: Read> Read for Lz4Input<R> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        match self.packed.read(buffer)? {
-            0 if self.has_end_mark => Err(io::Error::other("incomplete frame")),
-            len => Ok(len),
-        }
-    }
 }

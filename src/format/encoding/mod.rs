@@ -4,5 +4,7 @@ pub mod archive;
 pub mod compression;
 pub mod filter;
 mod input;
+pub mod lz4;
+pub mod padded;
 
 pub use self::input::{Fields, Input, Preloaded, Section, big_endian, feed};

@@ -4,6 +4,7 @@
 //! [`Payload::list`] and [`Payload::verify`] have both reached its end.
 
 mod chunks;
+mod codec;
 mod cpio;
 mod digest;
 mod layout;
@@ -23,6 +24,7 @@ use std::sync::Arc;
 use twox_hash::XxHash3_64;
 
 pub use self::chunks::{CHUNK, Chunks};
+use self::codec::Codec;
 use self::digest::Digest;
 pub use self::layout::Layout;
 pub use self::member::{Content, HardLink, Member, Properties, Special, xattr_weight};
@@ -78,7 +80,10 @@ impl Payload {
             let files = || RpmFiles::read(&self.package, &*self.input);
             cpio::list(&mut scanner, files, &mut visit)?;
         } else {
-            tar::list(&mut scanner, &mut visit)?;
+            let codec = Codec::of(&*self.input, self.range())?;
+            let has_digest = matches!(self.place, Place::Gpkg(..));
+            let is_whole = |len| has_digest || codec.proves_whole(len);
+            tar::list(&mut scanner, is_whole, &mut visit)?;
         }
         // A compressor's checksum comes last.
         scanner.finish()

@@ -19,13 +19,19 @@ type Block = [u8; BLOCK as usize];
 /// What the kernel shows for an owner that it cannot express.
 const OVERFLOW_ID: u32 = 65534;
 
-pub fn list(scanner: &mut Scanner<'_>, visit: &mut dyn FnMut(Member) -> Result<()>) -> Result<()> {
-    if scanner.is_at_end()? {
-        return Ok(());
-    }
+/// A block of zeros ends an archive. Without one, a cut between two members would pass unseen, so
+/// `is_whole` must then vouch for an archive of that length.
+pub fn list(
+    scanner: &mut Scanner<'_>,
+    is_whole: impl Fn(u64) -> bool,
+    visit: &mut dyn FnMut(Member) -> Result<()>,
+) -> Result<()> {
+    let mut awaits_member = false;
     let (mut global, mut next) = (Extensions::default(), Extensions::default());
     loop {
-        // Only a block of zeros ends the archive, or a cut between members would pass unseen.
+        if !awaits_member && scanner.is_at_end()? && is_whole(scanner.position()) {
+            return Ok(());
+        }
         let block: Block = scanner.array()?;
         if block == [0; _] {
             return Ok(());
@@ -36,7 +42,9 @@ pub fn list(scanner: &mut Scanner<'_>, visit: &mut dyn FnMut(Member) -> Result<(
         );
         let header = Header::from_byte_slice(&block);
         let size = integer(&header.as_old().size)?;
-        match header.entry_type().as_byte() {
+        let kind = header.entry_type().as_byte();
+        awaits_member = b"xXLK".contains(&kind);
+        match kind {
             b'x' | b'X' => next.read(&scanner.field(size)?)?,
             b'g' => global.read(&scanner.field(size)?)?,
             b'L' => next.path = Some(until_nul(&scanner.field(size)?).to_vec()),

@@ -23,7 +23,15 @@ fn sample_tar() -> Vec<u8> {
     let mut map = b"2\n0\n1\n8\n1\n".to_vec();
     map.resize(BLOCK as usize, 0);
     let mut bytes = [
-        pax_member(&["path=a/b/c", "mtime=-1.5", "uid=12345"], b"text"),
+        pax_member(
+            &[
+                "path=a/b/c",
+                "mtime=-1.5",
+                "uid=12345",
+                "SCHILY.xattr.user.%3D=b",
+            ],
+            b"text",
+        ),
         pax_member(&["GNU.sparse.size=9", "GNU.sparse.map=0,1,8,1"], b"ab"),
         pax_member(
             &["GNU.sparse.major=1", "GNU.sparse.realsize=9"],
@@ -63,12 +71,14 @@ fn sample_cpio() -> Vec<u8> {
 fn list(packed: &[u8], is_cpio: bool) -> Result<usize> {
     let input = Arc::new(packed.to_vec());
     let len = input.size();
+    let codec = Codec::of(&*input, 0..len)?;
     let archive: Vec<_> = Chunks::new(input, 0..len)?.collect::<Result<_>>()?;
     let len = archive.iter().map(Input::size).sum::<u64>();
     let mut chunks = archive.into_iter().map(Ok);
     let (mut scanner, mut count) = (Scanner::new(&mut chunks), 0);
     let mut visit = |member: Member| {
         if let Content::File(file) = member.content {
+            assert!(file.next_data(0) < Some(file.len()) && file.next_hole(0) <= file.len());
             for (part, position) in file.parts(0..file.len()) {
                 assert!(part.end <= file.len() && position + (part.end - part.start) <= len);
             }
@@ -79,7 +89,7 @@ fn list(packed: &[u8], is_cpio: bool) -> Result<usize> {
     if is_cpio {
         cpio::list(&mut scanner, || Err(scanner::malformed()), &mut visit)?;
     } else {
-        tar::list(&mut scanner, &mut visit)?;
+        tar::list(&mut scanner, |len| codec.proves_whole(len), &mut visit)?;
     }
     scanner.finish().map(|()| count)
 }

@@ -7,6 +7,7 @@ mod recipes;
 mod rpm;
 mod safe;
 mod sparse;
+mod streams;
 mod xattrs;
 
 use crate::support::*;

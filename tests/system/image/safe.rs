@@ -4,7 +4,7 @@ use super::*;
 
 /// Each folder must give EIO for `image` alone, and one line with its cause.
 #[track_caller]
-fn assert_refused(host: &Host, causes: &[(String, &str)]) {
+pub fn assert_refused(host: &Host, causes: &[(String, &str)]) {
     let mount = mount_images(host, "");
     for (name, cause) in causes {
         let folder = mount.join(name);

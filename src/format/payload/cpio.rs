@@ -86,7 +86,7 @@ fn member(scanner: &mut Scanner<'_>, header: Header) -> Result<Member> {
             mode: header.mode & 0o7777,
             uid,
             gid,
-            mtime: time(header.mtime.into(), 0),
+            mtime: time(header.mtime.into()),
         },
         link: inode.map(HardLink::Inode),
         content,

@@ -75,10 +75,13 @@ impl Content {
     }
 }
 
+pub fn time(seconds: i64) -> SystemTime {
+    from_epoch(Duration::from_secs(seconds.unsigned_abs()), seconds < 0)
+}
+
 /// The epoch stands in for a time that the system cannot express.
-pub fn time(seconds: i64, nanos: u32) -> SystemTime {
-    let distance = Duration::new(seconds.unsigned_abs(), nanos);
-    let time = if seconds < 0 {
+pub fn from_epoch(distance: Duration, is_before: bool) -> SystemTime {
+    let time = if is_before {
         SystemTime::UNIX_EPOCH.checked_sub(distance)
     } else {
         SystemTime::UNIX_EPOCH.checked_add(distance)

@@ -1,9 +1,9 @@
 //! What extension headers say about the tar member that follows them, in place of its own header.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use super::layout::SparseMap;
-use super::member::{Xattrs, time, until_nul, xattr_weight};
+use super::member::{Xattrs, from_epoch, until_nul, xattr_weight};
 use super::scanner::{check_field_len, malformed, number};
 use crate::error::Result;
 
@@ -100,5 +100,7 @@ fn decimal_time(text: &[u8]) -> Option<SystemTime> {
     let text = str::from_utf8(text).ok()?;
     let (seconds, fraction) = text.split_once('.').unwrap_or((text, ""));
     let nanos = format!("{fraction:0<9.9}").parse().ok()?;
-    Some(time(seconds.parse().ok()?, nanos))
+    let distance = Duration::new(seconds.parse::<i64>().ok()?.unsigned_abs(), nanos);
+    // The sign comes from the text, because the seconds of -0.25 have none.
+    Some(from_epoch(distance, text.starts_with('-')))
 }

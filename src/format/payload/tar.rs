@@ -86,7 +86,7 @@ fn member(
         mode: integer(&fields.mode)? as u32 & 0o7777,
         uid: id(own.uid.or(global.uid), &fields.uid)?,
         gid: id(own.gid.or(global.gid), &fields.gid)?,
-        mtime: (own.mtime.or(global.mtime)).unwrap_or(time(signed_integer(&fields.mtime)?, 0)),
+        mtime: (own.mtime.or(global.mtime)).unwrap_or(time(signed_integer(&fields.mtime)?)),
     };
     let path = own.sparse_path.take().or(own.path.take());
     let path = path.unwrap_or_else(|| header.path_bytes().into());

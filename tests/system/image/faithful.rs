@@ -117,6 +117,25 @@ fn later_members_count_and_missing_directories_are_made() {
 }
 
 #[test]
+fn a_pax_mtime_keeps_its_sign() {
+    let (host, times) = (Host::new(), ["-0.25", "-1.25", "-1.00", "0.25"]);
+    let add = |tar: Tar, time: &&str| tar.pax("mtime", time).file(time, "");
+    put_payload(
+        &host,
+        Format::Xpak,
+        "foo",
+        &times.iter().fold(Tar::default(), add).zstd(),
+    );
+    let _mount = mount_images(&host, "");
+    for time in times {
+        assert_eq!(
+            host.sh(&format!("stat --printf %.2Y mnt/foo/image/{time}")),
+            time
+        );
+    }
+}
+
+#[test]
 fn a_large_directory_lists_each_name_once() {
     let host = Host::new();
     let mut expected = numbered(5000);

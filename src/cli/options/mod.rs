@@ -76,6 +76,11 @@ impl Options {
         })
     }
 
+    /// Whether `image_cache` was given without `image`, which alone uses it.
+    pub fn has_idle_image_cache(&self) -> bool {
+        self.image_cache.is_some() && !self.has_images
+    }
+
     pub fn history_dir(&self) -> Result<PathBuf> {
         if self.has_no_history {
             let cause = "this mount keeps no history; for that of other mounts, name SOURCE";

@@ -159,3 +159,11 @@ fn a_sweep_has_the_next_images_unpacked_ahead_of_it() {
         eventually("the next image", || mount.log().contains(next));
     }
 }
+
+#[test]
+fn image_cache_alone_says_that_it_does_nothing() {
+    let host = Host::new();
+    let log = host.mount_with("-o image_cache=1G").finish();
+    assert_has(&log, "image_cache does nothing without -o image");
+    assert_eq!(host.mount_with("-o image_cache=1G -o image").finish(), "");
+}

@@ -3,6 +3,7 @@
 //! A payload is read as a stream, from its start. No part of it can be trusted until
 //! [`Payload::list`] and [`Payload::verify`] have both reached its end.
 
+mod capabilities;
 mod chunks;
 mod codec;
 mod cpio;
@@ -77,8 +78,7 @@ impl Payload {
     ) -> Result<()> {
         let mut scanner = Scanner::new(&mut chunks);
         if let Place::Rpm(_) = self.place {
-            let files = || RpmFiles::read(&self.package, &*self.input);
-            cpio::list(&mut scanner, files, &mut visit)?;
+            self.list_cpio(&mut scanner, visit)?;
         } else {
             let codec = Codec::of(&*self.input, self.range())?;
             let has_digest = matches!(self.place, Place::Gpkg(..));
@@ -87,6 +87,28 @@ impl Payload {
         }
         // A compressor's checksum comes last.
         scanner.finish()
+    }
+
+    /// cpio has no extended attributes, so the capabilities come from the RPM's header.
+    fn list_cpio(
+        &self,
+        scanner: &mut Scanner<'_>,
+        mut visit: impl FnMut(Member) -> Result<()>,
+    ) -> Result<()> {
+        let read_files = || RpmFiles::read(&self.package, &*self.input);
+        let has_capabilities = self.package.position(b"FILECAPS").is_some();
+        let files = has_capabilities.then(read_files).transpose()?;
+        let by_path = files.as_ref().map(RpmFiles::capabilities);
+        cpio::list(scanner, read_files, &mut |mut member| {
+            if let Some(text) = by_path
+                .as_ref()
+                .and_then(|by_path| by_path.of(&member.path))
+                && let Some(value) = capabilities::attribute(text)
+            {
+                member.xattrs.insert(capabilities::XATTR.into(), value);
+            }
+            visit(member)
+        })
     }
 
     /// Compares the packed bytes with the digest that the package has for them, if it has one.

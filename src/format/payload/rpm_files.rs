@@ -31,6 +31,7 @@ pub struct Header {
 pub struct RpmFiles {
     directories: Vec<Box<[u8]>>,
     names: Vec<Box<[u8]>>,
+    capabilities: Vec<Box<[u8]>>,
     directory_indexes: Integers,
     modes: Integers,
     mtimes: Integers,
@@ -41,6 +42,18 @@ pub struct RpmFiles {
     flags: Integers,
     /// Of the hard links to an inode, the last has the content.
     last_links: HashMap<[u32; 3], usize>,
+}
+
+/// The text of each file's capabilities, by its directory and name.
+pub struct Capabilities<'a>(HashMap<[&'a [u8]; 2], &'a [u8]>);
+
+impl Capabilities<'_> {
+    /// `path` is a member's, which in the classic form starts with a dot.
+    pub fn of<'a>(&'a self, path: &'a [u8]) -> Option<&'a [u8]> {
+        let path = path.strip_prefix(b".").unwrap_or(path);
+        let (directory, name) = path.split_at(memchr::memrchr(b'/', path)? + 1);
+        self.0.get(&[directory, name]).copied()
+    }
 }
 
 struct Integers {
@@ -75,6 +88,7 @@ impl RpmFiles {
         let mut files = Self {
             directories: strings("DIRNAMES")?,
             names: strings("BASENAMES")?,
+            capabilities: strings("FILECAPS")?,
             directory_indexes,
             modes: integers("FILEMODES", 2)?,
             mtimes: integers("FILEMTIMES", 4)?,
@@ -99,8 +113,20 @@ impl RpmFiles {
         self.describe(row).ok_or_else(|| Error::damaged(cause))
     }
 
-    fn describe(&self, row: usize) -> Option<Header> {
+    pub fn capabilities(&self) -> Capabilities<'_> {
+        let rows = self.capabilities.iter().enumerate();
+        let given = rows.filter(|(_, text)| !text.is_empty());
+        let by_path = given.filter_map(|(row, text)| Some((self.path(row)?, &**text)));
+        Capabilities(by_path.collect())
+    }
+
+    /// A file's directory, which ends in a slash, and its name.
+    fn path(&self, row: usize) -> Option<[&[u8]; 2]> {
         let directory = (self.directories).get(self.directory_indexes.get(row)? as usize)?;
+        Some([directory, self.names.get(row)?])
+    }
+
+    fn describe(&self, row: usize) -> Option<Header> {
         let (mode, inode) = (self.modes.get(row)? as u32, self.inode(row));
         let has_content = match inode {
             Some(inode) => self.last_links.get(&inode) == Some(&row),
@@ -111,7 +137,7 @@ impl RpmFiles {
         };
         let device = self.devices.get(row).unwrap_or(0) as u32;
         Some(Header {
-            path: [&**directory, self.names.get(row)?].concat(),
+            path: self.path(row)?.concat(),
             mode,
             // The tags have only the owners' names, and rpm writes zeros into classic headers too.
             owner: (0, 0),

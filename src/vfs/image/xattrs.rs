@@ -32,7 +32,8 @@ impl XattrTable {
         self.by_node.get(&id).map_or(&[], Vec::as_slice)
     }
 
-    /// Replaces a node's attributes. Returns why some were left out, if any were.
+    /// Replaces a node's attributes, unless there are no new ones. Returns why some were left out,
+    /// if any were.
     pub fn set(
         &mut self,
         id: NodeId,
@@ -51,9 +52,7 @@ impl XattrTable {
                 kept.push((name, value));
             }
         }
-        if kept.is_empty() {
-            self.by_node.remove(&id);
-        } else {
+        if !kept.is_empty() {
             kept.shrink_to_fit();
             self.by_node.insert(id, kept);
         }

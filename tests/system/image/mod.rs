@@ -136,3 +136,10 @@ fn assert_extracts_alike(host: &Host, payload: &[u8], tar_options: &str, image: 
     ));
     assert_eq!(describe(host, image), describe(host, "judged"), "{image}");
 }
+
+/// All extended attributes below a directory, by file.
+fn dump_xattrs(host: &Host, dir: &str) -> String {
+    host.sh(&format!(
+        "cd {dir}; find * | sort | xargs getfattr -h -d -m - -e hex"
+    ))
+}

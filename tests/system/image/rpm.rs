@@ -22,7 +22,11 @@ ln -s numbers link; mkfifo fifo; chmod 2750 numbers; touch ../ghost
 
 /// Builds `binpkgs/NAME.rpm` with one of rpm's payload settings.
 fn build(host: &Host, name: &str, setting: &str) {
-    fs::write(host.root.join("hello.spec"), SPEC).unwrap();
+    build_from(host, SPEC, name, setting);
+}
+
+fn build_from(host: &Host, spec: &str, name: &str, setting: &str) {
+    fs::write(host.root.join("hello.spec"), spec).unwrap();
     host.sh(&format!(
         "rpmbuild --quiet -bb -D '_binary_payload {setting}' hello.spec
         mv rpmbuild/RPMS/*/*.rpm binpkgs/{name}.rpm"
@@ -101,4 +105,50 @@ fn a_payload_that_does_not_match_its_digest_is_not_shown() {
     let mount = mount_images(&host, "");
     assert_eq!(errno(fs::read_dir(mount.join("foo/image"))), libc::EIO);
     assert_has(&mount.log(), "does not match its digest");
+}
+
+#[test]
+fn capabilities_show_as_setcap_stores_them() {
+    if !has_root() {
+        return;
+    }
+    let host = Host::new();
+    // The numbers go through libcap to become names, so that each of our names is tried.
+    let mut texts: Vec<_> = (0..41)
+        .map(|bit| host.sh(&format!(": >file; setcap {bit}=p file; getcap file")))
+        .map(|line| line.trim().replace("file ", ""))
+        .collect();
+    texts.extend(
+        [
+            "cap_net_raw,CAP_BPF=ep",
+            "= cap_kill+ei cap_chown,38+pe",
+            "all=ip cap_kill-i+p cap_bpf=",
+            "=",
+        ]
+        .map(String::from),
+    );
+    let (mut spec, mut files) = (
+        SPEC.split("mkdir").next().unwrap().to_owned(),
+        String::new(),
+    );
+    spec += "mkdir -p %{buildroot}/opt; cd %{buildroot}/opt; touch plain\n";
+    host.sh("mkdir judged; touch judged/plain");
+    for (number, text) in texts.iter().enumerate() {
+        spec += &format!("touch {number}\n");
+        files += &format!("%caps({text}) /opt/{number}\n");
+        host.sh(&format!(
+            ": >judged/{number}; setcap '{text}' judged/{number}"
+        ));
+    }
+    build_from(
+        &host,
+        &format!("{spec}%files\n/opt/plain\n{files}"),
+        "classic",
+        "w0.ufdio",
+    );
+    host.put("stripped.rpm", &stripped(&host, "classic.rpm"));
+    let _mount = mount_images(&host, "");
+    let expected = dump_xattrs(&host, "judged");
+    assert_eq!(dump_xattrs(&host, "mnt/classic/image/opt"), expected);
+    assert_eq!(dump_xattrs(&host, "mnt/stripped/image/opt"), expected);
 }

@@ -5,13 +5,6 @@ use rustix::io::Errno;
 
 use super::*;
 
-/// All attributes below a directory, by file.
-fn dump(host: &Host, dir: &str) -> String {
-    host.sh(&format!(
-        "cd {dir}; find * | sort | xargs getfattr -h -d -m - -e hex"
-    ))
-}
-
 fn with_xattr(tar: Tar, name: &str, value: impl AsRef<[u8]>) -> Tar {
     tar.pax(&format!("SCHILY.xattr.{name}"), value)
 }
@@ -34,15 +27,15 @@ fn attributes_are_those_that_tar_stored_and_copies_keep_them() {
         "foo",
         &tar_of(&host, "tree", "--xattrs"),
     );
-    let expected = dump(&host, "tree");
+    let expected = dump_xattrs(&host, "tree");
     for options in ["rw", "ro"] {
         let _mount = mount_images(&host, options);
         // Entries come first, because ENOSYS for them would switch the requests off.
         host.run("ls -l mnt/foo; getfattr -d mnt/foo/USE; getfattr -n user.x mnt/foo/USE");
-        assert_eq!(dump(&host, "mnt/foo/image"), expected);
+        assert_eq!(dump_xattrs(&host, "mnt/foo/image"), expected);
         for copy in ["rsync -aAX", "cp -a"] {
             host.sh(&format!("rm -rf copy; {copy} mnt/foo/image/ copy"));
-            assert_eq!(dump(&host, "copy"), expected, "{copy}");
+            assert_eq!(dump_xattrs(&host, "copy"), expected, "{copy}");
         }
     }
 }
@@ -128,7 +121,7 @@ fn what_linux_could_not_store_is_hidden_and_logged() {
     put_payload(&host, Format::Xpak, "foo", &payload.zstd());
     let mount = mount_images(&host, "");
     assert_eq!(
-        dump(&host, "mnt/foo/image"),
+        dump_xattrs(&host, "mnt/foo/image"),
         "# file: file\nuser.kept=0x76\n\n"
     );
     assert_eq!(complaints(&mount).len(), 2);

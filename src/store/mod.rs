@@ -36,6 +36,15 @@ impl Store {
     pub fn new(settings: save::Settings) -> Self {
         let reader = Arc::new(Reader::new());
         let indexes = Arc::new(Indexes::new(Arc::clone(&reader)));
+        Self::of(reader, indexes, settings)
+    }
+
+    /// A store that leaves the indexes to `indexes`, which other stores use too.
+    pub fn sharing(indexes: &Arc<Indexes>, settings: save::Settings) -> Self {
+        Self::of(Arc::new(Reader::new()), Arc::clone(indexes), settings)
+    }
+
+    fn of(reader: Arc<Reader>, indexes: Arc<Indexes>, settings: save::Settings) -> Self {
         Self {
             saver: Saver::new(Arc::clone(&reader), Arc::clone(&indexes), settings),
             reader,

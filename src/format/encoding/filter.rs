@@ -1,6 +1,6 @@
 //! Running another program as a filter, for what no crate does: lzop, and the user's gpg.
 
-use std::io::{self, Read};
+use std::io::{self, PipeReader, PipeWriter, Read};
 use std::process::{Child, ChildStdout, Command, ExitStatus, Stdio};
 use std::thread::{self, JoinHandle};
 
@@ -12,16 +12,7 @@ pub fn pipe_through(
     command: &mut Command,
     input: &mut (dyn Read + Send),
 ) -> Result<(Vec<u8>, String)> {
-    let (status, output, messages) = run_filter(command, input)?;
-    if !status.success() {
-        let program = command.get_program().display();
-        let last_line = messages.trim().lines().last().unwrap_or_default();
-        return Err(Error::new(
-            Errno::IO,
-            format_args!("{program} failed ({status}): {last_line}"),
-        ));
-    }
-    Ok((output, messages))
+    Started::new(command)?.pipe_through(input)
 }
 
 /// Returns the program's status, its standard output and its standard error.
@@ -29,37 +20,87 @@ pub fn run_filter(
     command: &mut Command,
     input: &mut (dyn Read + Send),
 ) -> Result<(ExitStatus, Vec<u8>, String)> {
-    let program = command.get_program().display().to_string();
-    let (child_stdin, mut stdin) = io::pipe()?;
-    let (stdout, child_stdout) = io::pipe()?;
-    let (stderr, child_stderr) = io::pipe()?;
-    let child = command
-        .stdin(child_stdin)
-        .stdout(child_stdout)
-        .stderr(child_stderr)
-        .spawn();
-    // The command holds the child's ends of the pipes until it is given others.
-    command
-        .stdin(Stdio::null())
-        .stdout(Stdio::null())
-        .stderr(Stdio::null());
-    let mut child = child.map_err(|error| cannot_run(&program, &error))?;
+    Started::new(command)?.finish(input)
+}
 
-    let (mut fed, mut messages) = (Ok(0), Vec::new());
-    let mut output = Vec::new();
-    let read = thread::scope(|scope| {
-        let fed = &mut fed;
-        scope.spawn(move || *fed = io::copy(input, &mut stdin));
-        scope.spawn(|| stderr.take(1 << 20).read_to_end(&mut messages));
-        stdout.take(MAX_METADATA + 1).read_to_end(&mut output)
-    });
-    let status = child.wait()?;
-    ensure_readable(read? as u64, 0)?;
-    // A program that fails need not read all of its input.
-    if status.success() {
-        fed?;
+/// A program that is waiting for its input. Dropping it closes the pipes and waits for its end.
+pub struct Started {
+    program: String,
+    stdin: PipeWriter,
+    stdout: PipeReader,
+    stderr: PipeReader,
+    /// Last, so that it is dropped after the pipes.
+    child: Awaited,
+}
+
+struct Awaited(Child);
+
+impl Drop for Awaited {
+    fn drop(&mut self) {
+        self.0.wait().ok();
     }
-    Ok((status, output, String::from_utf8_lossy(&messages).into()))
+}
+
+impl Started {
+    pub fn new(command: &mut Command) -> Result<Self> {
+        let program = command.get_program().display().to_string();
+        let (child_stdin, stdin) = io::pipe()?;
+        let (stdout, child_stdout) = io::pipe()?;
+        let (stderr, child_stderr) = io::pipe()?;
+        let child = command
+            .stdin(child_stdin)
+            .stdout(child_stdout)
+            .stderr(child_stderr)
+            .spawn();
+        // The command holds the child's ends of the pipes until it is given others.
+        command
+            .stdin(Stdio::null())
+            .stdout(Stdio::null())
+            .stderr(Stdio::null());
+        Ok(Self {
+            child: Awaited(child.map_err(|error| cannot_run(&program, &error))?),
+            program,
+            stdin,
+            stdout,
+            stderr,
+        })
+    }
+
+    /// Like [`pipe_through`], for a program that runs already.
+    pub fn pipe_through(self, input: &mut (dyn Read + Send)) -> Result<(Vec<u8>, String)> {
+        let program = self.program.clone();
+        let (status, output, messages) = self.finish(input)?;
+        if !status.success() {
+            let last_line = messages.trim().lines().last().unwrap_or_default();
+            return Err(Error::new(
+                Errno::IO,
+                format_args!("{program} failed ({status}): {last_line}"),
+            ));
+        }
+        Ok((output, messages))
+    }
+
+    fn finish(self, input: &mut (dyn Read + Send)) -> Result<(ExitStatus, Vec<u8>, String)> {
+        let (mut child, mut stdin) = (self.child, self.stdin);
+        let (stdout, stderr) = (self.stdout, self.stderr);
+        let (mut fed, mut messages) = (Ok(0), Vec::new());
+        let mut output = Vec::new();
+        let read = thread::scope(|scope| {
+            let fed = &mut fed;
+            scope.spawn(move || *fed = io::copy(input, &mut stdin));
+            scope.spawn(|| stderr.take(1 << 20).read_to_end(&mut messages));
+            stdout.take(MAX_METADATA + 1).read_to_end(&mut output)
+        });
+        let status = child.0.wait()?;
+        ensure_readable(read? as u64, 0)?;
+        match fed {
+            // A program that fails need not read all of its input.
+            Err(error) if status.success() || error.kind() != io::ErrorKind::BrokenPipe => {
+                Err(error.into())
+            }
+            _ => Ok((status, output, String::from_utf8_lossy(&messages).into())),
+        }
+    }
 }
 
 /// A program's output as a stream, which ends well only if the program does.

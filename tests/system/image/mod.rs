@@ -4,6 +4,7 @@ mod cache;
 mod faithful;
 mod live;
 mod recipes;
+mod remote;
 mod rpm;
 mod safe;
 mod sparse;

@@ -15,7 +15,7 @@ use crate::store::Source;
 /// An xpakfs mount, as the kernel lists it.
 pub struct Mounted {
     device: u64,
-    /// With white space in octal, as in fstab.
+    /// The mount's SOURCE, with white space escaped in octal as in fstab.
     pub source: String,
     is_own: bool,
     is_writable: bool,
@@ -40,7 +40,8 @@ impl Mounted {
         })
     }
 
-    /// Asks at the top, because the folder of a damaged package cannot be opened.
+    /// Asks the mount what backs the path `given`. The question goes to the mount's top directory,
+    /// because the folder of a damaged package cannot be opened.
     fn behind(&self, given: &Path) -> Result<Behind> {
         let path = given.canonicalize()?;
         let is_inside = |dir: &&Path| dir.metadata().is_ok_and(|dir| dir.dev() == self.device);
@@ -58,8 +59,8 @@ impl Mounted {
     }
 }
 
-/// The SOURCE of a command. For a path in a mount it is the directory or package behind that, and
-/// the mount's history and key become the defaults.
+/// The SOURCE of a command. A path in a mount stands for the directory or package that backs it,
+/// and the mount's history and key become the defaults.
 pub fn resolve(given: &Path, options: &mut Options) -> Result<Source> {
     let Some(mounted) = Mounted::at(given) else {
         return open(given);
@@ -68,19 +69,20 @@ pub fn resolve(given: &Path, options: &mut Options) -> Result<Source> {
         let cause = "this is a file in a package; name the package's folder";
         return Err(Error::new(Errno::NOTDIR, cause)).at(given);
     }
-    // The daemon may be of a release that cannot be asked.
+    // The mount's daemon may be too old to answer.
     let behind = mounted
         .behind(given)
         .map_err(|_| mounted.refusal())
         .at(given)?;
-    // Another user's history could have `undo` write anything.
+    // Another user could have filled their mount's history so that `undo` writes anything.
     if mounted.is_own && mounted.is_writable {
         options.follow_mount(behind.history, behind.key);
     }
     open(&behind.path)
 }
 
-/// The SOURCE of a mount. Another mount holds no packages, so it would pass for empty.
+/// The SOURCE of a mount. Another xpakfs mount is refused, because it holds no package files and
+/// would look empty.
 pub fn for_mounting(given: &Path) -> Result<Source> {
     match Mounted::at(given) {
         Some(mounted) => Err(mounted.refusal()).at(given),

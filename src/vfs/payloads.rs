@@ -16,10 +16,10 @@ use crate::store::disk::access::Caller;
 /// The offset after `image` in a folder's listing, which is past all entries.
 pub const AFTER_IMAGE: u64 = i32::MAX as u64;
 
-/// A decoder that nobody has used for this long goes within as long again.
+/// How often unused decoders are dropped, and how long they must have been unused.
 const IDLE: Duration = Duration::from_secs(30);
 
-/// Working ahead shows nothing to anyone, so it needs nobody's rights.
+/// The caller for unpacking ahead, which shows nothing to anyone and so needs no user's rights.
 const DAEMON: Caller = Caller {
     uid: 0,
     gid: 0,
@@ -75,7 +75,8 @@ impl Payloads {
         Ok(found.inspect(|top| self.images.count_lookup(top.ino)))
     }
 
-    /// Ends a folder's listing with its `image`, which then counts as looked up.
+    /// Adds `image` to the end of a folder's listing. If the sink takes it, that counts as a
+    /// lookup.
     pub fn list(&self, caller: &Caller, folder: Ino, mut sink: impl Sink) -> Result<()> {
         if let Some(top) = self.top(caller, folder)?
             && sink(NAME, &self.images.attributes(top)?, AFTER_IMAGE)
@@ -93,7 +94,8 @@ impl Payloads {
                 self.tree.neighbours(folder, is_backwards, count)
             });
         }
-        // The check comes second, so that it is about the very payload that was unpacked.
+        // Rights are checked after unpacking. Otherwise the package could be replaced in between,
+        // by one that the caller may not read.
         let unpacked = self.images.unpack(ino);
         self.check_reader(caller, ino).and(unpacked)?;
         Ok(&self.images)
@@ -116,7 +118,8 @@ impl Payloads {
         Ok(names.into_iter().flat_map(ended).collect())
     }
 
-    /// Rights come from the package as it is now, so they do not extend to an earlier payload.
+    /// Fails unless the caller may read the image. Rights come from the package as it is now, so
+    /// they do not extend to the image of an earlier build.
     pub fn check_reader(&self, caller: &Caller, ino: Ino) -> Result<()> {
         if caller.is_foreign() {
             let (folder, top) = self.images.place(ino)?;

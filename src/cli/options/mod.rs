@@ -15,7 +15,7 @@ use crate::store::save::{self, gpg::Key};
 use crate::store::source::names::Layout;
 use crate::vfs::ImageCache;
 
-/// The outcome of a list of settings, in which the later wins.
+/// What all `-o` options together ask for. Where two disagree, the later wins.
 #[derive(Default)]
 pub struct Options {
     pub fuse: fuse::Settings,
@@ -58,8 +58,8 @@ impl Options {
         options
     }
 
-    /// Takes a mount's key and its directory for history, or its lack of one, unless others
-    /// were named.
+    /// Adopts a mount's key and history directory, unless the command's own options name others. If
+    /// the mount keeps no history, neither does the command.
     pub fn follow_mount(&mut self, history: Option<PathBuf>, key: Option<String>) {
         self.sign = self.sign.take().or(key);
         self.history = self.history.take().or(history);
@@ -68,7 +68,7 @@ impl Options {
 
     /// `None` for a mount without images.
     pub fn image_cache(&self) -> Option<ImageCache> {
-        // Unlike /tmp, this is usually on a disk.
+        // The default is /var/tmp, which unlike /tmp is usually on a disk.
         let dir = env::var_os("TMPDIR").filter(|dir| !dir.is_empty());
         self.has_images.then(|| ImageCache {
             dir: dir.unwrap_or("/var/tmp".into()).into(),
@@ -89,7 +89,7 @@ impl Options {
         self.history.clone().map_or_else(history::default_dir, Ok)
     }
 
-    /// Fails if there is a key that cannot sign.
+    /// The settings for saves. Fails if `sign` names a key that cannot sign.
     pub fn for_saving(&self, history: Option<History>) -> Result<save::Settings> {
         let key = self.sign.as_deref().map(Key::new).transpose()?;
         Ok(save::Settings {

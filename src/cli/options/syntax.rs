@@ -136,8 +136,8 @@ const DEFINITIONS: &[Definition] = &[
     },
 ];
 
-/// What mount(8) and fstab may pass that means nothing here. A mount is always nosuid, nodev and
-/// noatime, and always checks permissions.
+/// Options that mount(8) and fstab may pass, and that mean nothing here. A mount is always nosuid,
+/// nodev and noatime, and always checks permissions.
 const IGNORED: &str = "defaults auto noauto user nouser users owner group nofail _netdev comment \
     suid nosuid dev nodev atime noatime relatime norelatime strictatime nostrictatime diratime \
     nodiratime lazytime nolazytime sync async dirsync iversion noiversion mand nomand silent loud \
@@ -221,7 +221,8 @@ impl Definition {
     }
 }
 
-/// Accepts the named options, or all of them if it names none.
+/// Parses a `-o` argument. It accepts the options in its list, or every option if the list is
+/// empty.
 #[derive(Clone)]
 pub struct OptionParser(pub &'static [&'static str]);
 

@@ -1,4 +1,5 @@
-//! The compressors that Portage uses. Output is bounded, so a bomb costs no more than the limit.
+//! The compressors that Portage uses, for metadata. Output is bounded, so a decompression bomb
+//! costs no more than the limit.
 
 use std::cell::RefCell;
 use std::io::{self, BufRead, Read, Write};
@@ -41,7 +42,8 @@ pub const SUFFIXES: [(&str, Compression); 8] = [
     (".lzo", Compression::Lzop),
 ];
 
-/// Large outputs take turns, so that many bombs at once cost the memory of one.
+/// Held while a large output is measured and decoded, so that many decompression bombs at once cost
+/// the memory of one.
 static LARGE: Mutex<()> = Mutex::new(());
 
 impl Compression {
@@ -53,7 +55,7 @@ impl Compression {
     }
 
     pub fn decompress(self, packed: &[u8]) -> Result<Vec<u8>> {
-        // The decoders are other people's code, fed with anyone's bytes.
+        // A decoder from another crate may panic on a crafted stream, which is only damage.
         panic::catch_unwind(|| self.decode(packed))
             .unwrap_or_else(|_| Err(Error::damaged("cannot decompress")))
     }
@@ -77,12 +79,14 @@ impl Compression {
         }
     }
 
-    /// An output past the ordinary size is measured before it is kept, since the decoder's window
-    /// alone may be as large as the output.
+    /// Decodes a whole stream, which `start` can open more than once. A large output is decoded
+    /// twice, first only to measure it, since the decoder's window alone may be as large as the
+    /// output.
     fn read_bounded<R: Read>(self, start: impl Fn() -> io::Result<R>) -> Result<Vec<u8>> {
         const ORDINARY: u64 = 16 << 20;
         let too_long = match self {
-            // One byte more would double LZMA's window. Tar's padding never ends on this length.
+            // Reading one byte past the limit would double LZMA's window. Stopping at the limit
+            // refuses no tar archive that is padded as usual, because none has exactly that length.
             Self::Xz | Self::Lzip => MAX_METADATA,
             _ => MAX_METADATA + 1,
         };

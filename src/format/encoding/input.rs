@@ -11,7 +11,7 @@ pub trait Input: Sync {
 
     fn read_exact_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()>;
 
-    /// The caller bounds the length; this checks that the range is in the file.
+    /// Reads a range, after checking that it is in the file. The caller must bound its length.
     fn bytes(&self, range: Range<u64>) -> Result<Vec<u8>> {
         ensure!(
             range.start <= range.end && range.end <= self.size(),
@@ -42,7 +42,7 @@ pub struct Preloaded<'a> {
 }
 
 impl<'a> Preloaded<'a> {
-    /// A long range is left where it is.
+    /// A range over 1 MiB is not loaded, and is read from `input` as usual.
     pub fn new(input: &'a dyn Input, range: Range<u64>) -> Result<Self> {
         let is_short = range.end.saturating_sub(range.start) <= 1 << 20;
         Ok(Self {

@@ -12,7 +12,7 @@ use crate::format::encoding::{Input, Section};
 /// The length of every chunk but the last.
 pub const CHUNK: usize = 256 << 10;
 
-/// Ends after its first error.
+/// A payload's decompressed chunks. The iterator ends after its first error.
 pub struct Chunks(Option<Box<dyn Read + Send>>);
 
 impl Chunks {
@@ -29,7 +29,7 @@ impl Iterator for Chunks {
     fn next(&mut self) -> Option<Self::Item> {
         let mut decoder = self.0.take()?;
         let mut chunk = vec![0; CHUNK];
-        // The decoders are other people's code, fed with anyone's bytes.
+        // A decoder from another crate may panic on a crafted stream, which is only damage.
         let filled = panic::catch_unwind(AssertUnwindSafe(|| fill(&mut decoder, &mut chunk)));
         match filled.unwrap_or_else(|_| Err(io::ErrorKind::InvalidData.into())) {
             Ok(0) => return None,

@@ -64,7 +64,7 @@ fn hexadecimal(scanner: &mut Scanner<'_>) -> Result<u32> {
     Ok(number(&scanner.array::<8>()?, 16)? as u32)
 }
 
-/// Reads on to the end of the member's content.
+/// Makes a member of a header, and reads on to the end of the member's content.
 fn member(scanner: &mut Scanner<'_>, header: Header) -> Result<Member> {
     let (start, size) = (scanner.position(), header.size);
     let ((uid, gid), (major, minor)) = (header.owner, header.device);

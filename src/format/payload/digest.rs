@@ -23,7 +23,8 @@ pub struct Digest {
 }
 
 impl Digest {
-    /// One digest finds damage as well as two, so this takes the quicker.
+    /// Takes the Manifest's BLAKE2B digest, or else its slower SHA512. One digest finds damage as
+    /// well as two.
     pub fn in_manifest(listed: &[(String, String)]) -> Result<Self> {
         let known = [
             ("BLAKE2B", Algorithm::Blake2b),

@@ -13,7 +13,8 @@ pub struct SparseMap(Vec<Stretch>);
 
 struct Stretch {
     in_file: Range<u64>,
-    /// The length of the stretches before it.
+    /// The total length of the earlier stretches, which is where this one starts in the stored
+    /// bytes.
     after: u64,
 }
 
@@ -129,7 +130,7 @@ impl Layout {
         offset
     }
 
-    /// The memory that this holds beside itself.
+    /// The heap memory that the layout takes.
     pub fn weight(&self) -> usize {
         let map = self.map.as_ref();
         map.map_or(0, |map| map.0.capacity() * size_of::<Stretch>())

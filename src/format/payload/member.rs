@@ -27,13 +27,14 @@ pub fn xattr_weight(name: &[u8], value: &[u8]) -> usize {
 pub enum HardLink {
     /// tar names an earlier member.
     To(Vec<u8>),
-    /// cpio gives them all one disk and inode, and stores the bytes with any one of them.
+    /// cpio gives all of a file's names the same device and inode numbers, and stores the bytes
+    /// with any one of the names.
     Inode([u32; 3]),
 }
 
 #[derive(Clone, Copy, Debug)]
 pub struct Properties {
-    /// Without the file's type.
+    /// The permission bits, without the file's type.
     pub mode: u32,
     pub uid: u32,
     pub gid: u32,
@@ -57,7 +58,7 @@ pub enum Special {
 }
 
 impl Content {
-    /// The number of bytes that can be read from it.
+    /// The length of a file or of a symlink's target.
     pub fn len(&self) -> u64 {
         match self {
             Self::File(layout) => layout.len(),
@@ -66,7 +67,7 @@ impl Content {
         }
     }
 
-    /// The memory that this holds beside itself.
+    /// The heap memory that the content takes.
     pub fn weight(&self) -> usize {
         match self {
             Self::File(layout) => layout.weight(),
@@ -79,7 +80,8 @@ pub fn time(seconds: i64) -> SystemTime {
     from_epoch(Duration::from_secs(seconds.unsigned_abs()), seconds < 0)
 }
 
-/// The epoch stands in for a time that the system cannot express.
+/// The time at `distance` from the epoch. The epoch itself stands in for a time that the system
+/// cannot express.
 pub fn from_epoch(distance: Duration, is_before: bool) -> SystemTime {
     let time = if is_before {
         SystemTime::UNIX_EPOCH.checked_sub(distance)

@@ -70,7 +70,7 @@ impl Payload {
         Chunks::new(Arc::clone(&self.input), self.range())
     }
 
-    /// Visits each member of the archive, and takes `chunks` to their end.
+    /// Visits each member of the archive, and then reads the rest of `chunks`.
     pub fn list(
         &self,
         mut chunks: impl Iterator<Item = Result<Vec<u8>>>,
@@ -117,10 +117,10 @@ impl Payload {
         digest.map_or(Ok(()), |digest| digest.verify(self.stream(self.range())))
     }
 
-    /// Reads the packed bytes, and decompresses nothing.
+    /// Hashes the packed bytes. Nothing is decompressed.
     pub fn fingerprint(&self) -> Result<Fingerprint> {
         let range = self.range();
-        // An RPM's header describes the files too.
+        // An RPM's header describes the files too, so it is part of the fingerprint.
         let start = match self.place {
             Place::Rpm(_) => 0,
             _ => range.start,
@@ -136,7 +136,8 @@ impl Payload {
         })
     }
 
-    /// Another length, as nearly every rebuild has, settles this without reading.
+    /// Whether this is the payload that `fingerprint` was taken from. Nearly every rebuild has
+    /// another length, and is told apart without reading.
     pub fn has(&self, fingerprint: Fingerprint) -> Result<bool> {
         let range = self.range();
         Ok(range.end - range.start == fingerprint.len && self.fingerprint()? == fingerprint)

@@ -11,7 +11,8 @@ use crate::format::package::Package;
 
 /// The flag of a file that the package owns but does not hold.
 const GHOST: u64 = 1 << 6;
-/// No path is longer, so this bounds what each small header can make us copy.
+/// Strings are cut at this length, which no valid path reaches. That bounds the bytes that one
+/// small cpio header can make us copy.
 const MAX_NAME: usize = 4096;
 
 /// What a classic cpio header holds.
@@ -20,10 +21,10 @@ pub struct Header {
     pub mode: u32,
     pub owner: (u32, u32),
     pub mtime: u32,
-    /// Of the content that follows.
+    /// The length of the content that follows the header.
     pub size: u64,
     pub device: (u32, u32),
-    /// For a file with hard links.
+    /// The device and inode numbers of a file that may have hard links.
     pub inode: Option<[u32; 3]>,
 }
 
@@ -40,7 +41,7 @@ pub struct RpmFiles {
     disks: Integers,
     inodes: Integers,
     flags: Integers,
-    /// Of the hard links to an inode, the last has the content.
+    /// For each inode, the row of its last hard link, with which the archive stores the content.
     last_links: HashMap<[u32; 3], usize>,
 }
 
@@ -69,7 +70,8 @@ impl Integers {
 
 impl RpmFiles {
     pub fn read(package: &Package, input: &dyn Input) -> Result<Self> {
-        // As stored, because a value's text cannot tell a newline from the end of a name.
+        // Tags are read as stored. In their text form a newline in a name would look like the end
+        // of the name.
         let stored = |tag: &str| match package.range(tag.as_bytes()) {
             Some(range) => input.bytes(range),
             None => Ok(Vec::new()),
@@ -148,7 +150,7 @@ impl RpmFiles {
         })
     }
 
-    /// For a regular file in the archive.
+    /// The device and inode numbers of a row, if it is a regular file that the archive holds.
     fn inode(&self, row: usize) -> Option<[u32; 3]> {
         let is_stored = FileType::from_raw_mode(self.modes.get(row)? as u32).is_file()
             && self.flags.get(row).unwrap_or(0) & GHOST == 0;

@@ -4,15 +4,16 @@
 use crate::error::{Error, Result, ensure};
 
 const MAX_MEMBERS: u64 = 1_000_000;
-/// For the archive, and for its files with their holes.
+/// The limit on the archive's length, and on the sum of its files with their holes.
 const MAX_LEN: u64 = 64 << 30;
-/// For a long name, a link's target, a header of pax records, or a member's extended attributes.
+/// The limit on a long name, a link's target, a header of pax records, or a member's extended
+/// attributes.
 const MAX_FIELD: u64 = 16 << 20;
 
 pub struct Scanner<'a> {
     chunks: &'a mut dyn Iterator<Item = Result<Vec<u8>>>,
     chunk: Vec<u8>,
-    /// How much of `chunk` is behind the position.
+    /// How much of `chunk` has been read.
     used: usize,
     position: u64,
     members: u64,
@@ -35,7 +36,7 @@ impl<'a> Scanner<'a> {
         self.position
     }
 
-    /// Counts a member that shows `len` bytes.
+    /// Counts a member of `len` bytes against the limits.
     pub fn admit(&mut self, len: u64) -> Result<()> {
         self.members += 1;
         self.files_len = self.files_len.saturating_add(len);

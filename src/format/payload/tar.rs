@@ -1,7 +1,7 @@
 //! The members of a tar archive in the v7, ustar, GNU or pax format, read as GNU tar reads them.
 //!
-//! The tar crate lends only its view of a header. Its reader allocates whatever a header asks
-//! for, splits pax values at newlines, and keeps the maps of sparse files to itself.
+//! Only the header types of the tar crate are used. Its reader allocates whatever a header asks
+//! for, splits pax values at newlines, and does not expose the maps of sparse files.
 
 use std::mem;
 
@@ -70,7 +70,7 @@ pub fn is_header(bytes: &[u8]) -> bool {
     signed_integer(listed).is_ok_and(|listed| listed == unsigned() || listed == signed())
 }
 
-/// Reads on to the end of the member's content.
+/// Makes a member of a header, and reads on to the end of the member's content.
 fn member(
     scanner: &mut Scanner<'_>,
     header: &Header,
@@ -102,7 +102,7 @@ fn member(
     let xattrs = mem::take(&mut own.xattrs);
     let mut link = None;
     let (content, rest) = match header.entry_type().as_byte() {
-        // These two have no content, whatever size they state.
+        // Hard links and directories have no content, whatever size they state.
         b'1' => {
             link = Some(HardLink::To(target()));
             (Content::File(Layout::whole(0, 0)), 0)
@@ -170,7 +170,8 @@ fn map_in_headers(scanner: &mut Scanner<'_>, header: &GnuHeader) -> Result<Spars
     Ok(map)
 }
 
-/// A count, then that many offsets and lengths, each on a line.
+/// Reads a map in version 1.0 of the format: a count, then that many offsets and lengths, each on a
+/// line.
 fn map_in_content(scanner: &mut Scanner<'_>) -> Result<SparseMap> {
     let mut line = || {
         let mut digits = Vec::new();

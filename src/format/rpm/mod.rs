@@ -113,7 +113,8 @@ fn parse_header(
     offsets.sort_unstable();
 
     for [tag, kind, offset, count] in index {
-        // Strings carry no length, so they may reach as far as the next value.
+        // A tag does not state the length of its strings, so they may reach as far as the next
+        // tag's value.
         let next = offsets.get(offsets.partition_point(|&other| other <= offset));
         let to_next = next.unwrap_or(&store_len).saturating_sub(offset);
         let integers = |width| (Kind::Integers { width }, width * count);

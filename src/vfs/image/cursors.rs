@@ -1,5 +1,5 @@
-//! Making chunks again that the spool does not have. A payload can be decoded only from its start,
-//! so a decoder is kept where it stopped, for the read that comes next.
+//! Decoding chunks again when the spool does not have them. A payload can be decoded only from its
+//! start, so a decoder is kept where it stopped, as a cursor, for the read that comes next.
 //!
 //! Each chunk is compared with its key in the listing. Whatever has become of the package, a
 //! reader therefore gets the bytes that were listed and verified, or an error.
@@ -13,12 +13,13 @@ use super::spool::{Key, Spool};
 use crate::error::{Errno, Error, Result};
 use crate::format::payload::Chunks;
 
-/// Each holds a decoder's window and a descriptor.
+/// How many unused cursors are kept. Each holds a decoder's window and a descriptor.
 const MAX_WAITING: usize = 4;
-/// The kernel's reads come a little out of order, and the spool may have no room at all.
+/// How many chunks a cursor remembers. The kernel's reads come a little out of order, and the spool
+/// may have no room at all.
 const RECENT: usize = 4;
 
-/// The cursors that nobody is using, and since when, oldest first.
+/// The cursors that nobody is using, each with the time of its last use, oldest first.
 #[derive(Default)]
 pub struct Cursors(Mutex<VecDeque<(Cursor, Instant)>>);
 
@@ -27,12 +28,12 @@ pub struct Cursor {
     chunks: Chunks,
     /// The number of the chunk that comes next.
     next: usize,
-    /// The chunks just before it.
+    /// The last few chunks before `next`.
     recent: VecDeque<Vec<u8>>,
 }
 
 impl Cursors {
-    /// Takes out the cursor that has the shortest way to a chunk.
+    /// Takes out the image's cursor that has the least to decode to reach chunk `number`.
     pub fn take(&self, image: u32, number: usize) -> Option<Cursor> {
         let mut waiting = self.0.lock();
         let cursors = waiting.iter().map(|(cursor, _)| cursor).enumerate();
@@ -65,12 +66,12 @@ impl Cursor {
         }
     }
 
-    /// The earliest chunk that it can still give.
+    /// The number of the earliest chunk that the cursor can still give.
     fn first(&self) -> usize {
         self.next - self.recent.len()
     }
 
-    /// Decodes as far as a chunk, and leaves those on the way in the spool.
+    /// Decodes as far as chunk `number`, and puts each chunk on the way into the spool.
     pub fn chunk(&mut self, number: usize, keys: &[Key], spool: &Spool) -> Result<&[u8]> {
         while self.next <= number {
             let key = keys[self.next];

@@ -1,5 +1,5 @@
-//! Putting each member where `tar -x` would. One that tar would refuse is hidden, and none can
-//! land outside the tree.
+//! Putting each member where `tar -x` would. A member that tar would refuse is hidden, and no
+//! member can land outside the tree.
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
@@ -14,9 +14,9 @@ use crate::text::Printable;
 const MAX_WEIGHT: usize = 512 << 20;
 const MAX_PATH: usize = 4095;
 const MAX_NAME: usize = 255;
-/// How many symlinks the way to a member may lead through.
+/// How many symlinks a member's path may lead through.
 const MAX_SYMLINKS: u32 = 8;
-/// How many hidden members get a line of their own.
+/// How many hidden members get a log line of their own.
 const MAX_NOTES: usize = 10;
 
 /// Why a member is hidden.
@@ -32,7 +32,8 @@ pub struct Extraction {
 }
 
 impl Extraction {
-    /// The root keeps its properties, and shares them with directories that have no member.
+    /// `root` has the properties of the top directory, and of each directory that has no member of
+    /// its own. No member changes the top directory.
     pub fn new(root: Properties, top_folder: Option<&'static str>) -> Self {
         Self {
             tree: Tree::new(root),
@@ -123,7 +124,7 @@ impl Extraction {
         Ok((!only_adds_name).then_some(id))
     }
 
-    /// The steps from the root to a member.
+    /// The names on the path from the root to a member.
     fn names<'a>(&self, path: &'a [u8]) -> Result<Vec<&'a [u8]>, Reason> {
         if path.len() > MAX_PATH {
             return Err("its path is too long");
@@ -167,7 +168,8 @@ impl Extraction {
         (!self.tree[target].is_directory()).then_some(target)
     }
 
-    /// Like tar, this follows only symlinks that lead down. No node has `..` for a name.
+    /// Goes into a subdirectory. Like tar, this follows only relative symlinks without `..`, which
+    /// needs no test because no node has that name.
     fn enter(&self, directory: NodeId, name: &[u8], symlinks: &mut u32) -> Option<NodeId> {
         let child = self.tree[directory].child(name)?;
         match &self.tree[child].content {

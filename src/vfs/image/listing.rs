@@ -1,5 +1,5 @@
-//! The one pass over a whole payload, which lists it, verifies it and fills the spool. It gives a
-//! complete listing or none.
+//! The one pass over a whole payload, which lists it, verifies it and fills the spool. If anything
+//! fails there is no listing, not even a partial one.
 
 use std::panic::resume_unwind;
 use std::sync::atomic::AtomicU32;
@@ -13,22 +13,22 @@ use super::xattrs::XattrTable;
 use crate::error::Result;
 use crate::format::payload::{Fingerprint, Payload, Properties};
 
-/// How many chunks the decoder may be ahead.
+/// How many chunks the decoder may be ahead of the thread that lists the members.
 const AHEAD: usize = 8;
 
 pub struct Listing {
     pub tree: Tree,
     pub xattrs: XattrTable,
-    /// One for each chunk of the archive.
+    /// The spool's key for each chunk of the archive, in order.
     pub keys: Vec<Key>,
     pub fingerprint: Fingerprint,
-    /// The file that was last opened or read.
+    /// The node of the file that was last opened or read.
     pub last_used: AtomicU32,
 }
 
 impl Listing {
-    /// Decoding, hashing and listing each have a thread, so this takes as long as the slowest.
-    /// The lines that come with the listing are for the log.
+    /// Decoding, hashing and listing each have a thread, so this takes as long as the slowest. Also
+    /// returns lines for the log about what the listing leaves out.
     pub fn new(
         image: u32,
         root: Properties,

@@ -1,7 +1,8 @@
 //! Each package's payload as the read-only directory `image`.
 //!
-//! Nothing is decompressed until someone looks inside it. Then the whole payload is, once, because
-//! only its end shows that it is sound. An inode of an image never changes.
+//! Nothing is decompressed until someone looks inside the directory. Then the whole payload is
+//! decompressed at once, because only its end shows that it is sound. An inode of an image never
+//! changes.
 
 mod cursors;
 mod extraction;
@@ -36,7 +37,8 @@ use crate::store::{Opened, Reader};
 /// The directory's name in a folder.
 pub const NAME: &[u8] = b"image";
 
-/// How much of a file is offered to the kernel before it asks, and how many files ahead.
+/// To prime a file is to put its start into the kernel's page cache before the kernel asks. These
+/// say how many bytes, and how many files ahead of a reader.
 const PRIMED_LEN: u64 = 128 << 10;
 const PRIMED_FILES: u32 = 8;
 
@@ -70,7 +72,8 @@ impl Images {
             if known >= edition {
                 return Some(Ino::in_image(image.id, ROOT));
             }
-            // Another program's save, `touch` and `chmod` leave the payload as it was.
+            // The image stays if the payload is the same, as it is after another program's save,
+            // `touch` or `chmod`.
             if let Some(&fingerprint) = image.fingerprint.get()
                 && let Ok(Some(true)) = read_payload(opened, |payload| payload.has(fingerprint))
             {
@@ -100,7 +103,8 @@ impl Images {
         Ok((image.folder, Ino::in_image(image.id, ROOT)))
     }
 
-    /// Only top directories need a count.
+    /// Counts a lookup of a top directory. The inodes below it need no count, because the kernel
+    /// forgets them first.
     pub fn count_lookup(&self, top: Ino) {
         self.registry.count_lookup(top.image());
     }
@@ -121,7 +125,7 @@ impl Images {
         Ok(())
     }
 
-    /// Leaves alone an image that is being unpacked already.
+    /// Like `unpack`, but returns at once if another thread is decoding the image.
     pub fn unpack_ahead(&self, ino: Ino) -> Result<()> {
         if self.registry.get(ino.image())?.decoding.is_locked() {
             return Ok(());
@@ -178,7 +182,8 @@ impl Images {
         Ok(())
     }
 
-    /// The start of a file that the kernel has not seen is given to `prime`, with no lock held.
+    /// Gives `prime` the start of the file, unless the file has been primed before. No lock is held
+    /// during the call.
     pub fn open(&self, ino: Ino, prime: impl FnOnce(&[u8])) -> Result<()> {
         let listing = self.unpacker.listing(&*self.registry.get(ino.image())?)?;
         if let Some(start) = self.unseen_start(&listing, ino.slot()) {
@@ -187,7 +192,7 @@ impl Images {
         Ok(())
     }
 
-    /// Does the same for the files after one that is in use, if they are being read in order.
+    /// Primes the files that follow `ino` in the archive, if files are being read in that order.
     pub fn prime_ahead(&self, ino: Ino, prime: impl Fn(Ino, &[u8])) {
         let (Some(listing), id) = (self.unpacker.listing_at_hand(ino.image()), ino.slot()) else {
             return;

@@ -1,5 +1,5 @@
-//! Which image each folder shows. An image is one payload for ever: a rebuild gets a new one with
-//! inodes of its own, so nobody reads a mix of two.
+//! Which image each folder shows. An image always stands for the same payload. A rebuilt package
+//! gets a new image with inodes of its own, so nobody reads a mix of two payloads.
 
 use std::collections::HashMap;
 use std::path::PathBuf;
@@ -15,11 +15,12 @@ pub struct Image {
     pub id: u32,
     pub folder: Ino,
     pub path: PathBuf,
-    /// Of its top directory, which is shown before the payload is read.
+    /// The mode, owner and mtime of the top directory, which is shown before the payload is read.
     pub properties: Properties,
-    /// Set by the first listing.
+    /// Set when the payload is first listed.
     pub fingerprint: OnceLock<Fingerprint>,
-    /// Held while the payload is decoded. True once it is known to be damaged.
+    /// Locked while the payload is decoded. The value is true once the payload is known to be
+    /// damaged.
     pub decoding: Mutex<bool>,
 }
 
@@ -28,10 +29,12 @@ pub struct Registry(RwLock<Contents>);
 
 #[derive(Default)]
 struct Contents {
-    /// The images that a folder shows or the kernel knows, and its references to each one's top
-    /// directory. It keeps that for as long as anything below it is in use.
+    /// Each image that a folder shows or the kernel still knows, with the kernel's count of lookups
+    /// of its top directory. The kernel keeps a directory while anything below it is in use, so
+    /// this one count covers the whole image.
     by_id: HashMap<u32, (Arc<Image>, u64)>,
-    /// Each folder's image, and the edition of the package that was last found to have it.
+    /// The id of each folder's image, and the latest edition of the package that is known to have
+    /// that image's payload.
     by_folder: HashMap<Ino, (u32, u64)>,
     last_id: u32,
 }
@@ -43,13 +46,14 @@ impl Registry {
         Ok(Arc::clone(image))
     }
 
-    /// A folder's image and edition.
+    /// The image that a folder shows, and the latest edition that is known to have its payload.
     pub fn shown(&self, folder: Ino) -> Option<(Arc<Image>, u64)> {
         self.0.read().shown(folder)
     }
 
-    /// Makes an image, or else a new one, the folder's from `edition` on. Returns the folder's
-    /// image, which is another if somebody else has come first.
+    /// Records which image a folder shows at `edition`, and returns that image. It is the image
+    /// with the id `kept` if there is one, and otherwise a new one from `new`. If another thread
+    /// has already recorded this edition or a later one, that thread's image stays.
     pub fn show(
         &self,
         folder: Ino,
@@ -76,7 +80,7 @@ impl Registry {
         image
     }
 
-    /// For a folder that is gone for good.
+    /// Forgets a folder whose package is gone for good.
     pub fn remove(&self, folder: Ino) {
         let mut contents = self.0.write();
         if let Some((id, _)) = contents.by_folder.remove(&folder) {
@@ -101,7 +105,8 @@ impl Contents {
         Some((Arc::clone(&self.by_id.get(id)?.0), *edition))
     }
 
-    /// Drops references, and then the image if nobody can ask about it any more.
+    /// Takes `count` off an image's lookups, and drops the image once neither the kernel nor a
+    /// folder refers to it.
     fn release(&mut self, id: u32, count: u64) {
         let Some((image, lookups)) = self.by_id.get_mut(&id) else {
             return;

@@ -1,5 +1,6 @@
-//! Unpacked chunks of all payloads, in one unnamed file that never outgrows its budget. Any chunk
-//! can be made again, so one that finds no room is not kept, and nothing here fails.
+//! The spool: unpacked chunks of all payloads, in one unnamed file that never outgrows its budget.
+//! Any chunk can be decoded again, so a chunk that finds no room is simply not kept, and nothing
+//! here fails.
 
 use std::fs::File;
 use std::io;
@@ -14,8 +15,8 @@ use twox_hash::XxHash3_64;
 use crate::error::Errno;
 use crate::format::payload::CHUNK;
 
-/// Names a chunk by its content, so whatever is found under a key is right. Images share no keys,
-/// because a package could be made to have another's hash.
+/// Names a chunk by its content, so a chunk in the spool is never out of date. The key includes the
+/// image, because one package could be crafted to have the hash of another's chunk.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Key {
     image: u32,
@@ -36,11 +37,12 @@ pub struct Spool {
     warning: Once,
 }
 
-/// A slot is an offset in the file.
+/// The places for chunks in the file. A slot is known by its offset.
 struct Slots {
-    /// A reader holds a clone, which keeps the slot from being written again.
+    /// The slot of each chunk. A reader holds a clone of the `Arc`, which keeps the slot from being
+    /// reused.
     filled: LruCache<Key, Arc<u64>>,
-    /// Those whose last write failed.
+    /// Slots that hold nothing because their last write failed.
     spare: Vec<u64>,
     end: u64,
     budget: u64,
@@ -82,7 +84,7 @@ impl Spool {
         spool
     }
 
-    /// Fills the buffer from `offset` in a chunk, or returns false.
+    /// Fills the buffer from `offset` in a chunk. Returns false if the spool lacks the chunk.
     pub fn read(&self, key: Key, offset: usize, buffer: &mut [u8]) -> bool {
         let slot = self.slots.lock().filled.get(&key).cloned();
         let (Some(file), Some(slot)) = (&self.file, slot) else {
@@ -91,7 +93,8 @@ impl Spool {
         file.read_exact_at(buffer, *slot + offset as u64).is_ok()
     }
 
-    /// Only one thread at a time may keep chunks of one image.
+    /// Stores a chunk, if there is room. For any one image, only one thread at a time may call
+    /// this.
     pub fn keep(&self, key: Key, chunk: &[u8]) {
         let Some(file) = &self.file else { return };
         if self.slots.lock().filled.get(&key).is_some() {
@@ -99,7 +102,7 @@ impl Spool {
         }
         let empty = self.slots.lock().take_empty();
         if let Some(slot) = empty {
-            let written = foresee(file).and_then(|()| file.write_all_at(chunk, slot));
+            let written = check_room(file).and_then(|()| file.write_all_at(chunk, slot));
             if self.settle(key, slot, written) {
                 return;
             }
@@ -111,7 +114,7 @@ impl Spool {
         }
     }
 
-    /// Puts a slot back, and returns whether it is filled.
+    /// Records a slot as filled or spare after a write to it, and returns whether it is filled.
     fn settle(&self, key: Key, slot: u64, written: io::Result<()>) -> bool {
         if let Err(error) = written {
             self.slots.lock().spare.push(slot);
@@ -133,8 +136,9 @@ impl Spool {
     }
 }
 
-/// Leaves a twentieth of the disk free, or at most 1 GiB, because saves and builds need it more.
-fn foresee(file: &File) -> io::Result<()> {
+/// Fails if another chunk would cut into the disk's last twentieth, or its last GiB if that is
+/// less. Saves and builds need that space more.
+fn check_room(file: &File) -> io::Result<()> {
     let disk = rustix::fs::fstatvfs(file)?;
     let bytes = |blocks: u64| blocks.saturating_mul(disk.f_frsize);
     let reserve = (bytes(disk.f_blocks) / 20).min(1 << 30);

@@ -26,9 +26,9 @@ pub struct Node {
     pub properties: Properties,
     pub content: Content,
     pub links: u32,
-    /// The directory in which it was made.
+    /// The directory in which the node got its first name.
     pub parent: NodeId,
-    /// Its start has been offered to the kernel.
+    /// Whether the file's start has been offered to the kernel's page cache.
     pub is_primed: AtomicBool,
     children: Option<Box<Children>>,
 }
@@ -84,14 +84,14 @@ impl Tree {
         (self.nodes.len() - 1) as NodeId
     }
 
-    /// Gives a node a name, which it takes from any node that had it.
+    /// Gives a node a name in a directory. An earlier node of that name loses it.
     pub fn name(&mut self, directory: NodeId, name: &[u8], id: NodeId) {
         self.weight += name.len() + NAME_OVERHEAD;
         let children = self[directory].children.get_or_insert_default();
         children.insert(name.into(), id);
     }
 
-    /// Counts each node's links, once all have their final names.
+    /// Counts each node's links, once all nodes have their final names.
     pub fn finish(mut self) -> Self {
         let mut directories = vec![ROOT];
         while let Some(directory) = directories.pop() {

@@ -1,6 +1,6 @@
 //! An image's listing and bytes: from the caches if they are there, and otherwise from its package.
 //!
-//! Decoding holds the lock of its own image alone, and what is cached needs not even that.
+//! Decoding locks only the image that is decoded, and reading from the caches does not lock it.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -36,7 +36,8 @@ impl Unpacker {
         self.listings.get(image)
     }
 
-    /// Damage is logged by whoever finds it, and is a bare EIO from then on.
+    /// The image's listing, which may take unpacking the payload. Damage is logged once, when it is
+    /// found, and gives EIO without a cause from then on.
     pub fn listing(&self, image: &Image) -> Result<Arc<Listing>> {
         if let Some(listing) = self.listings.get(image.id) {
             return Ok(listing);
@@ -50,7 +51,8 @@ impl Unpacker {
         }
         log::debug!("unpacking {}", image.path.display());
         let (listing, notes) = match self.list(image) {
-            // The payload that was listed before was sound, so this is another.
+            // The image's payload was sound when it was first listed, so the package must have been
+            // replaced.
             Err(error) if error.is_damage() && image.fingerprint.get().is_some() => {
                 return Err(replaced()).at(&image.path);
             }
@@ -108,7 +110,7 @@ impl Unpacker {
         })
     }
 
-    /// The first bytes of a file, if they take no decoding.
+    /// The first bytes of a file, if the spool has them.
     pub fn peek(&self, listing: &Listing, file: &Layout, len: u64) -> Option<Vec<u8>> {
         let bytes = gather(file, 0, len, |number, offset, buffer| {
             let is_spooled = self.spool.read(listing.keys[number], offset, buffer);
@@ -128,12 +130,12 @@ impl Unpacker {
     }
 }
 
-/// `None` if the package has no payload.
+/// Runs `read` on the payload of an open package. `None` if the package has no payload.
 pub fn read_payload<T>(
     opened: &Opened<'_>,
     read: impl Fn(&Payload) -> Result<T>,
 ) -> Result<Option<T>> {
-    // A decoder may outlive `opened`.
+    // The payload gets a descriptor of its own, because a decoder may outlive `opened`.
     let file = OpenFile {
         file: opened.file.file.try_clone().at(opened.path)?,
         stamp: opened.stamp(),
@@ -142,7 +144,8 @@ pub fn read_payload<T>(
     opened.consistent(payload.as_ref().map(read).transpose())
 }
 
-/// Puts a range of a file together. `fill` gets a chunk's number, an offset in it and a buffer.
+/// Puts a range of a file together, with zeros for its holes. `fill` gets a chunk's number, an
+/// offset in that chunk, and the buffer to fill from there.
 fn gather(
     file: &Layout,
     offset: u64,

@@ -1,59 +1,72 @@
 //! A cache bounded in bytes. A key names one value for ever, so nothing is ever invalidated.
 
-use std::collections::{HashMap, VecDeque};
 use std::hash::Hash;
 
+use lru::LruCache;
 use parking_lot::Mutex;
 
-/// This many of the newest values stay whatever they weigh, so that a value larger than the
-/// whole budget is not made again for each piece of it that is read.
-const ALWAYS_KEPT: usize = 2;
-
-/// What the map, the queue and the allocator spend on a value.
-const OVERHEAD: usize = 112;
+/// What the map and the allocator spend on a value.
+const OVERHEAD: usize = 96;
 
 pub struct Cache<K, V> {
     budget: usize,
-    contents: Mutex<Contents<K, V>>,
+    always_kept: usize,
+    values: Mutex<Weighed<K, V>>,
 }
 
-struct Contents<K, V> {
-    values: HashMap<K, V>,
-    oldest_first: VecDeque<(K, usize)>,
+/// Values with their weights, and the sum of those.
+struct Weighed<K, V> {
+    by_key: LruCache<K, (V, usize)>,
     weight: usize,
 }
 
-impl<K: Copy + Eq + Hash, V: Clone> Cache<K, V> {
+impl<K: Eq + Hash, V: Clone> Cache<K, V> {
+    /// The two values that were used last stay whatever they weigh, so that a value larger than
+    /// the whole budget is not made again for each piece of it that is read.
     pub fn new(budget: usize) -> Self {
-        let contents = Contents {
-            values: HashMap::new(),
-            oldest_first: VecDeque::new(),
+        let values = Weighed {
+            by_key: LruCache::unbounded(),
             weight: 0,
         };
         Self {
             budget,
-            contents: Mutex::new(contents),
+            always_kept: 2,
+            values: Mutex::new(values),
         }
+    }
+
+    /// Keeps `count` values whatever they weigh, in place of two.
+    pub fn always_keeping(mut self, count: usize) -> Self {
+        self.always_kept = count;
+        self
     }
 
     pub fn get(&self, key: &K) -> Option<V> {
-        self.contents.lock().values.get(key).cloned()
+        let mut values = self.values.lock();
+        values.by_key.get(key).map(|(value, _)| value.clone())
     }
 
     pub fn insert(&self, key: K, value: V, weight: usize) {
-        let mut contents = self.contents.lock();
-        if contents.values.insert(key, value).is_some() {
-            return;
-        }
-        contents.oldest_first.push_back((key, weight + OVERHEAD));
-        contents.weight += weight + OVERHEAD;
-        while contents.weight > self.budget
-            && contents.oldest_first.len() > ALWAYS_KEPT
-            && let Some((key, weight)) = contents.oldest_first.pop_front()
+        let (mut values, weight) = (self.values.lock(), weight + OVERHEAD);
+        let replaced = values.by_key.put(key, (value, weight));
+        values.weight += weight;
+        values.weight -= replaced.as_ref().map_or(0, |(_, weight)| *weight);
+        drop(values);
+        self.trim(self.budget);
+    }
+
+    /// Drops the values that were used longest ago, until the rest weigh at most `budget`.
+    pub fn trim(&self, budget: usize) {
+        let (mut values, mut evicted) = (self.values.lock(), Vec::new());
+        while values.weight > budget
+            && values.by_key.len() > self.always_kept
+            && let Some((_, (value, weight))) = values.by_key.pop_lru()
         {
-            contents.values.remove(&key);
-            contents.weight -= weight;
+            values.weight -= weight;
+            evicted.push(value);
         }
+        // Freeing a large value takes long, so the lock goes first.
+        drop(values);
     }
 }
 
@@ -62,11 +75,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_oldest_values_go_when_the_budget_is_spent() {
+    fn the_values_used_longest_ago_go_when_the_budget_is_spent() {
         let cache = Cache::new(3 * (1000 + OVERHEAD));
-        (0..5).for_each(|key| cache.insert(key, key, 1000));
+        for key in 0..5 {
+            cache.insert(key, key, 1000);
+            cache.get(&0);
+        }
         let kept: Vec<_> = (0..5).filter_map(|key| cache.get(&key)).collect();
-        assert_eq!(kept, [2, 3, 4]);
+        assert_eq!(kept, [0, 3, 4]);
     }
 
     #[test]

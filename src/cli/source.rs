@@ -9,7 +9,7 @@ use rustix::process::geteuid;
 
 use super::options::Options;
 use crate::error::{At, Errno, Error, Result};
-use crate::fuse::Behind;
+use crate::fuse::Backing;
 use crate::store::Source;
 
 /// An xpakfs mount, as the kernel lists it.
@@ -42,7 +42,7 @@ impl Mounted {
 
     /// Asks the mount what backs the path `given`. The question goes to the mount's top directory,
     /// because the folder of a damaged package cannot be opened.
-    fn behind(&self, given: &Path) -> Result<Behind> {
+    fn backing(&self, given: &Path) -> Result<Backing> {
         let path = given.canonicalize()?;
         let is_inside = |dir: &&Path| dir.metadata().is_ok_and(|dir| dir.dev() == self.device);
         let top = path
@@ -50,7 +50,7 @@ impl Mounted {
             .take_while(is_inside)
             .last()
             .unwrap_or(&path);
-        Behind::ask(top, path.strip_prefix(top).unwrap_or(&path))
+        Backing::ask(top, path.strip_prefix(top).unwrap_or(&path))
     }
 
     fn refusal(&self) -> Error {
@@ -70,15 +70,15 @@ pub fn resolve(given: &Path, options: &mut Options) -> Result<Source> {
         return Err(Error::new(Errno::NOTDIR, cause)).at(given);
     }
     // The mount's daemon may be too old to answer.
-    let behind = mounted
-        .behind(given)
+    let backing = mounted
+        .backing(given)
         .map_err(|_| mounted.refusal())
         .at(given)?;
     // Another user could have filled their mount's history so that `undo` writes anything.
     if mounted.is_own && mounted.is_writable {
-        options.follow_mount(behind.history, behind.key);
+        options.follow_mount(backing.history, backing.key);
     }
-    open(&behind.path)
+    open(&backing.path)
 }
 
 /// The SOURCE of a mount. Another xpakfs mount is refused, because it holds no package files and

@@ -1,7 +1,7 @@
 //! The mount itself, and the only module that names fuser: requests in, replies out, and
 //! invalidation of the kernel's caches.
 
-mod behind;
+mod backing;
 mod convert;
 mod dispatch;
 mod requests;
@@ -19,7 +19,7 @@ use std::thread;
 use fuser::{INodeNo, Notifier, Session, SessionACL, SessionUnmounter};
 use rustix::io::fcntl_dupfd_cloexec;
 
-pub use self::behind::Behind;
+pub use self::backing::Backing;
 use self::dispatch::Dispatcher;
 use self::requests::Requests;
 use self::settings::has_selinux;

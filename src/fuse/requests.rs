@@ -15,7 +15,7 @@ use fuser::{
     WriteFlags,
 };
 
-use super::behind::{self, Behind};
+use super::backing::{self, Backing};
 use super::convert::{answer, answer_xattr, caller, errno, file_attr, region, time};
 use super::dispatch::Dispatcher;
 use crate::error::At;
@@ -460,16 +460,16 @@ impl Filesystem for Requests {
         _: u32,
         reply: ReplyIoctl,
     ) {
-        if !behind::is_question(opcode) {
+        if !backing::is_question(opcode) {
             return reply.error(Errno::ENOTTY);
         }
         let (caller, vfs) = (caller(request), self.vfs());
-        match vfs.real_path(&caller, Ino(ino.0), Behind::question(question)) {
+        match vfs.real_path(&caller, Ino(ino.0), Backing::question(question)) {
             Ok(path) => {
                 let is_own = !caller.is_foreign();
                 let history = vfs.history_dir().filter(|_| is_own).map(Path::to_owned);
                 let key = vfs.key_name().filter(|_| is_own).map(str::to_owned);
-                reply.ioctl(0, &Behind { path, history, key }.answer());
+                reply.ioctl(0, &Backing { path, history, key }.answer());
             }
             Err(error) => reply.error(errno(error)),
         }

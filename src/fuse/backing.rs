@@ -15,7 +15,7 @@ use rustix::ioctl::{Opcode, Updater, ioctl, opcode};
 use crate::error::{Errno, Result};
 
 /// The size of the message in each version. A message is strings, each ended by NUL: a path in the
-/// question, and the fields of `Behind` in the answer.
+/// question, and the fields of `Backing` in the answer.
 ///
 /// Only the size differs. On ppc, mips and sparc an opcode has 13 bits for it, one too few for
 /// version 1, which therefore never worked there.
@@ -32,7 +32,7 @@ pub fn is_question(opcode: u32) -> bool {
     [V1, V2].contains(&(opcode as Opcode))
 }
 
-pub struct Behind {
+pub struct Backing {
     /// The directory or package in SOURCE.
     pub path: PathBuf,
     pub history: Option<PathBuf>,
@@ -40,7 +40,7 @@ pub struct Behind {
     pub key: Option<String>,
 }
 
-impl Behind {
+impl Backing {
     /// Asks about the path `below` the directory `dir` of a mount.
     pub fn ask(dir: &Path, below: &Path) -> Result<Self> {
         let (dir, question) = (File::open(dir)?, encode([Some(below.as_os_str())]));

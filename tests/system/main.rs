@@ -16,6 +16,7 @@ mod formats;
 mod history;
 mod image;
 mod index;
+mod ioctl;
 mod manual;
 mod model;
 mod moves;

@@ -35,11 +35,8 @@ pub fn errno(error: impl Into<Error>) -> Errno {
 
 pub fn caller(request: &Request) -> Caller {
     // An id that the kernel cannot express belongs to nobody in SOURCE.
-    Caller {
-        uid: request.uid().unwrap_or(u32::MAX),
-        gid: request.gid().unwrap_or(u32::MAX),
-        pid: Some(request.pid()),
-    }
+    let [uid, gid] = [request.uid(), request.gid()].map(|id| id.unwrap_or(u32::MAX));
+    Caller::new(uid, gid, Some(request.pid()))
 }
 
 /// The kernel answers the other kinds of `lseek` by itself.

@@ -40,11 +40,7 @@ fn recover_one(indexes: &Indexes, leftover: &Leftover) -> Result<()> {
                 return Ok(());
             };
             // Otherwise anyone who can make a file could have us rewrite the index for them.
-            let maker = Caller {
-                uid: marker.uid,
-                gid: marker.gid,
-                pid: None,
-            };
+            let maker = Caller::new(marker.uid, marker.gid, None);
             index::check_writable(index, Some(&maker))?;
             log::info!("{}: finishing an interrupted save", package.display());
             indexes.inherit(index, package, md5);

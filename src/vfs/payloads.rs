@@ -19,13 +19,6 @@ pub const AFTER_IMAGE: u64 = i32::MAX as u64;
 /// How often unused decoders are dropped, and how long they must have been unused.
 const IDLE: Duration = Duration::from_secs(30);
 
-/// The caller for unpacking ahead, which shows nothing to anyone and so needs no user's rights.
-const DAEMON: Caller = Caller {
-    uid: 0,
-    gid: 0,
-    pid: None,
-};
-
 pub struct Payloads {
     pub images: Images,
     tree: Arc<Tree>,
@@ -45,8 +38,10 @@ impl Payloads {
         for _ in 0..parallel::cores() {
             let payloads = Arc::clone(self);
             thread::spawn(move || {
+                // Working ahead shows nothing to anyone, so it needs nobody's rights.
+                let root = Caller::new(0, 0, None);
                 loop {
-                    if let Ok(Some(top)) = payloads.top(&DAEMON, payloads.sweep.next()) {
+                    if let Ok(Some(top)) = payloads.top(&root, payloads.sweep.next()) {
                         // A failure comes up again if the image is really entered.
                         payloads.images.unpack_ahead(top).ok();
                     }

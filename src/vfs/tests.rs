@@ -2,15 +2,12 @@
 
 use std::fs;
 use std::path::Path;
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use super::*;
 
-const ROOT: Caller = Caller {
-    uid: 0,
-    gid: 0,
-    pid: Some(1),
-};
+static ROOT: LazyLock<Caller> = LazyLock::new(|| Caller::new(0, 0, Some(1)));
 
 /// Runs a test on a package that has `USE` and `SLOT`. It gets the folder and the package.
 fn on_package(test: impl Fn(&Vfs, Ino, &crate::Package, &Path)) {

@@ -4,11 +4,10 @@
 //! the kernel's judgement on the real path, by mode bits and POSIX ACLs, so that they gain
 //! nothing from the daemon's rights.
 
-use std::cell::LazyCell;
 use std::ffi::OsStr;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::Path;
-use std::sync::LazyLock;
+use std::sync::{LazyLock, OnceLock};
 
 pub use rustix::fs::Access;
 use rustix::fs::{self, AtFlags, Mode, OFlags, StatxAttributes, StatxFlags};
@@ -16,15 +15,18 @@ use rustix::process::{getegid, geteuid, getgroups};
 
 use super::acl::Acl;
 use super::file::Stamp;
+use super::process;
 use crate::error::{At, Errno, Error, Result};
 
 /// Whoever made a request.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct Caller {
     pub uid: u32,
-    pub gid: u32,
-    /// The process, from which the supplementary groups can be read.
+    gid: u32,
+    /// The calling thread, if it is one that the daemon can see.
     pub pid: Option<u32>,
+    /// The supplementary groups, which are read from the process when first needed.
+    groups: OnceLock<Vec<u32>>,
 }
 
 /// The file that a foreign caller was found to have access to. Others need no permit.
@@ -42,6 +44,24 @@ impl Permit {
 }
 
 impl Caller {
+    pub fn new(uid: u32, gid: u32, pid: Option<u32>) -> Self {
+        Self {
+            uid,
+            gid,
+            // The kernel says 0 for its own requests, and for a process in another namespace.
+            pid: pid.filter(|&pid| pid != 0),
+            groups: OnceLock::new(),
+        }
+    }
+
+    /// A copy whose rights can still be checked when the process has ended.
+    pub fn remembered(&self) -> Self {
+        if self.is_foreign() {
+            self.groups();
+        }
+        self.clone()
+    }
+
     /// Whether the daemon may have rights that the caller lacks.
     pub fn is_foreign(&self) -> bool {
         static OWN_UID: LazyLock<u32> = LazyLock::new(|| geteuid().as_raw());
@@ -53,8 +73,7 @@ impl Caller {
         if !self.is_foreign() {
             return Ok(Permit(None));
         }
-        let groups = LazyCell::new(|| self.supplementary_groups());
-        let is_in = |gid: u32| gid == self.gid || groups.contains(&gid);
+        let is_in = |gid: u32| gid == self.gid || self.groups().contains(&gid);
         let check = |file: &OwnedFd, wanted: Access| -> Result<()> {
             let is_permitted = Acl::of(file)?.permits(self.uid, is_in, wanted.bits());
             Ok(is_permitted.then_some(()).ok_or(Errno::ACCESS)?)
@@ -81,20 +100,9 @@ impl Caller {
         dirs.all(|dir| self.check(dir, Access::READ_OK | Access::EXEC_OK).is_ok())
     }
 
-    fn supplementary_groups(&self) -> Vec<u32> {
-        let status = self
-            .pid
-            .and_then(|pid| std::fs::read(format!("/proc/{pid}/status")).ok())
-            .unwrap_or_default();
-        let status = String::from_utf8_lossy(&status);
-        let groups = status
-            .lines()
-            .find_map(|line| line.strip_prefix("Groups:"))
-            .unwrap_or_default();
-        groups
-            .split_whitespace()
-            .filter_map(|gid| gid.parse().ok())
-            .collect()
+    fn groups(&self) -> &[u32] {
+        let read = || self.pid.map(process::groups).unwrap_or_default();
+        self.groups.get_or_init(read)
     }
 }
 

@@ -34,8 +34,7 @@ pub enum Job {
 impl Author {
     /// The process behind a request that has yet to be answered.
     pub fn of(caller: &Caller) -> Self {
-        // The kernel says 0 for its own requests, and for a process in another namespace.
-        let pid = caller.pid.filter(|&pid| pid != 0);
+        let pid = caller.pid;
         Self::new(
             caller.uid,
             pid.and_then(process::group)

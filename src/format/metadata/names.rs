@@ -19,6 +19,11 @@ impl Identity {
         let pn = package_of(&pf)?.to_owned();
         is_category(&category).then_some(Self { category, pn, pf })
     }
+
+    /// `CATEGORY/PF`.
+    pub fn cpv(&self) -> String {
+        format!("{}/{}", self.category, self.pf)
+    }
 }
 
 pub fn is_category(name: &str) -> bool {

@@ -21,7 +21,7 @@ mod tests;
 mod xpak;
 
 pub use self::draft::{Change, Draft};
-pub use self::encoding::filter::{pipe_through, run_filter};
+pub use self::encoding::filter::{Started, pipe_through, run_filter};
 pub use self::encoding::{Fields, Input, big_endian, feed};
 pub use self::flaw::Flaw;
 pub use self::name::is_file_name;

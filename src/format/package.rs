@@ -107,6 +107,13 @@ pub enum Place {
     Rpm(Range<u64>),
 }
 
+impl Place {
+    pub fn range(&self) -> Range<u64> {
+        let (Self::Xpak(range) | Self::Gpkg(range, _) | Self::Rpm(range)) = self;
+        range.clone()
+    }
+}
+
 /// A stretch of a rewritten package.
 #[derive(Debug)]
 pub enum Piece {

@@ -7,7 +7,7 @@ mod binhost;
 const PATH: &str = "app-misc/foo/foo-1.0-1.gpkg.tar";
 
 /// Portage, and a keyring with the keys `builder` and `editor`.
-fn host_with_keys() -> Host {
+pub fn host_with_keys() -> Host {
     let host = Host::with_portage(Format::Gpkg);
     host.sh(r#"
         mkdir -m 700 gnupg

@@ -65,7 +65,13 @@ impl Remedy {
     pub(super) fn is_for_package(&self) -> bool {
         let is_for_signature = matches!(
             self,
-            Self::Sign | Self::SignFrom | Self::Trust | Self::BuildAsGpkg
+            Self::Sign
+                | Self::SignFrom
+                | Self::Trust
+                | Self::BuildAsGpkg
+                | Self::CheckTrustdb
+                | Self::ShareKeyring
+                | Self::MendKeyring
         );
         !self.is_for_index() && !is_for_signature
     }

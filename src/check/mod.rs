@@ -46,7 +46,8 @@ pub fn scan_when_settled(source: &Source) -> Scan {
 }
 
 /// Signatures are verified if there is a keyring. `progress` is called for each package, and
-/// `inspect` with the entries of each xpak and gpkg that is not damaged, both on any thread.
+/// `inspect` with the path, the entries and any PKGDIR of each xpak and gpkg that is not damaged.
+/// Both run on any thread.
 pub fn check(
     reader: &Reader,
     source: &Source,
@@ -54,7 +55,7 @@ pub fn check(
     will_reindex: bool,
     keyring: Option<&Keyring>,
     progress: impl Fn() + Sync,
-    inspect: &(dyn Fn(&Path, &Draft) + Sync),
+    inspect: &(dyn Fn(&Path, &Draft, Option<&Path>) + Sync),
 ) -> Report {
     let mut report = Report::default();
     check_files(source, scan, &mut report);

@@ -29,7 +29,7 @@ pub struct Checker<'a> {
     pub will_reindex: bool,
     pub signatures: Option<Signatures<'a>>,
     /// Is shown the entries of each xpak and gpkg that is not damaged.
-    pub inspect: &'a (dyn Fn(&Path, &Draft) + Sync),
+    pub inspect: &'a (dyn Fn(&Path, &Draft, Option<&Path>) + Sync),
 }
 
 /// The index that lists a package, or that ought to.
@@ -60,13 +60,14 @@ impl Checker<'_> {
         }
         opened.consistent(opened.package.verify_digests(&opened.file))?;
         let place = Place::of(path, kind, &draft);
+        let pkgdir = place.as_ref().and_then(Place::pkgdir);
         let mut check = PackageCheck {
             checker: self,
             path,
             opened: &opened,
             draft: &draft,
             place: place.as_ref(),
-            listing: self.listing(path, place.as_ref().and_then(Place::pkgdir)),
+            listing: self.listing(path, pkgdir),
             report: Report::default(),
         };
         check.structure();
@@ -77,7 +78,7 @@ impl Checker<'_> {
         if let Some(signatures) = &self.signatures {
             signatures.check(&opened, &mut check.report)?;
         }
-        (self.inspect)(path, &draft);
+        (self.inspect)(path, &draft, check.listing.map(|it| it.dir).or(pkgdir));
         Ok(check.report)
     }
 
@@ -189,9 +190,11 @@ impl PackageCheck<'_> {
             .consistent(Digests::of_file(&self.opened.file))?;
         let mut fields = digests.stanza(&self.opened.stamp(), self.draft);
         let place = self.place.filter(|place| place.pkgdir() == Some(dir));
-        if let Some(place) = place {
+        if place.is_some() {
             let path = String::from_utf8_lossy(index::stanza_path(dir, self.path));
-            fields.extend([("CPV", place.cpv()), ("PATH", path.into())]);
+            fields.push(("PATH", path.into()));
+        } else {
+            fields.retain(|&(key, _)| key != "CPV");
         }
         let is_legible = !self.opened.package.flaws().iter().any(Flaw::hides_entries);
         let evaluated = metadata::evaluated(&fields).filter(|_| is_legible);
@@ -237,7 +240,7 @@ impl PackageCheck<'_> {
         digests: &Digests,
         fails_digests: bool,
     ) -> (&'static str, Remedy) {
-        if marker::exists(self.path, &digests.md5) {
+        if marker::is_saved_as(self.path, &digests.md5) {
             ("was saved without its stanza", Remedy::Fix)
         } else if Agreement::of(stanza, &self.opened.stamp(), digests) == Agreement::Corrupt {
             // Fresh digests would hide the one sign of that.

@@ -63,7 +63,9 @@ pub fn entry_fields(draft: &Draft) -> Fields {
         .map(|name| (name, name))
         .into_iter()
         .chain([("REPO", "repository"), ("DESC", "DESCRIPTION")]);
-    names.map(|(key, name)| (key, draft.text(name))).collect()
+    let cpv = format!("{}/{}", draft.text("CATEGORY"), draft.text("PF"));
+    let fields = names.map(|(key, name)| (key, draft.text(name)));
+    fields.chain([("CPV", cpv)]).collect()
 }
 
 /// The header or a stanza: `KEY: value` lines and the blank line after them.
@@ -91,6 +93,24 @@ impl Block {
 
     pub fn bytes(&self) -> &[u8] {
         &self.0
+    }
+
+    /// Whether this is only a blank line, where Portage stops reading.
+    pub fn is_empty(&self) -> bool {
+        is_blank(&self.0)
+    }
+
+    /// Where a new stanza goes among the others: by `CPV` as text, and then by build id.
+    pub fn rank(&self) -> (Option<&[u8]>, Option<u64>) {
+        let number = |digits| str::from_utf8(digits).ok()?.parse().ok();
+        (self.get("CPV"), self.get("BUILD_ID").and_then(number))
+    }
+
+    /// Ends the block with a blank line if it has none, so that another can follow.
+    pub fn end(&mut self) {
+        while !self.lines().last().is_some_and(is_blank) {
+            self.0.push(b'\n');
+        }
     }
 
     /// Whether every line is UTF-8 and has a key, a colon and a space. Portage passes over the
@@ -231,10 +251,9 @@ mod tests {
             .map(|&(name, value)| (name.into(), value.into()))
             .collect();
         let mut block = Block(stanza.to_vec());
-        block.update(
-            &Block(b"CHOST: x86\nREPO: gentoo\n\n".to_vec()),
-            &entry_fields(&draft),
-        );
+        let mut fields = entry_fields(&draft);
+        fields.retain(|&(key, _)| key != "CPV");
+        block.update(&Block(b"CHOST: x86\nREPO: gentoo\n\n".to_vec()), &fields);
         block.0.escape_ascii().to_string().replace("\\n", "|")
     }
 

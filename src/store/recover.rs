@@ -5,7 +5,7 @@ use std::ffi::OsStr;
 use super::disk::access::Caller;
 use super::disk::dir::Dir;
 use super::disk::file::Stamp;
-use super::disk::leftover::{Kind, Leftover};
+use super::disk::leftover::{Kind, Leftover, Marker};
 use super::disk::lock::Lock;
 use super::index::{self, Indexes};
 use crate::error::Result;
@@ -32,18 +32,25 @@ fn recover_one(indexes: &Indexes, leftover: &Leftover) -> Result<()> {
             Some(_lock) => dir.remove(&own_name),
             None => Ok(()),
         },
-        Kind::Marker(md5) => {
-            let Some(index) = indexes.find(package)? else {
+        Kind::Marker(marker) => {
+            let index = match *marker {
+                Marker::Saved(_) => indexes.find(package)?,
+                Marker::Listing(level) => {
+                    let dir = index::nearby(package).nth(level);
+                    dir.filter(|dir| Stamp::of(&dir.join(index::PLAIN)).is_ok())
+                }
+            };
+            let Some(index) = index else {
                 return dir.remove(&own_name);
             };
-            let Ok(marker) = Stamp::of(&leftover.path()) else {
+            let Ok(file) = Stamp::of(&leftover.path()) else {
                 return Ok(());
             };
             // Otherwise anyone who can make a file could have us rewrite the index for them.
-            let maker = Caller::new(marker.uid, marker.gid, None);
+            let maker = Caller::new(file.uid, file.gid, None);
             index::check_writable(index, Some(&maker))?;
             log::info!("{}: finishing an interrupted save", package.display());
-            indexes.inherit(index, package, md5);
+            indexes.inherit(index, package, marker);
             Ok(())
         }
     }

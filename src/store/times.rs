@@ -1,17 +1,14 @@
 //! The times by which copies learn that a file has changed. HTTP and rsync go by whole seconds,
-//! and saves come faster than that, so times may run ahead of the clock, but by 30 s at most.
+//! and saves come faster than that.
 
 use std::time::{Duration, SystemTime};
 
 use super::disk::file::Stamp;
 
+/// How many seconds a package's mtime may be ahead of the clock.
 const MAX_LEAD: u64 = 30;
 /// A client asks for an index that is newer than its copy's `TIMESTAMP` by more than this.
 const CLIENT_TOLERANCE: u64 = 5;
-/// The part of the lead that is kept for `sync`, so that it seldom has to wait for the clock.
-const RESERVE: u64 = 5;
-/// An index that has rested for this long can take the next second without gaining on the clock.
-const REST: Duration = Duration::from_millis(1100);
 
 fn now() -> Duration {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
@@ -44,47 +41,38 @@ impl PackageTime {
 }
 
 /// The times of an index's next version.
+///
+/// They move on once a second at most, and so never gain on the clock. Apache reports a future
+/// mtime as the present, and Portage dates its own writes by the clock. Either would hide later
+/// versions from a client whose copy was dated ahead.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct IndexTime {
     pub timestamp: u64,
-    /// False if it could go no further ahead. Clients then need another write to see this one.
+    /// False if the last version has the same `TIMESTAMP`. HTTP clients then see this version
+    /// only once it is written again, in a later second.
     pub is_new: bool,
-}
-
-/// Whether someone is waiting for an index to be written.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Urgency {
-    Usual,
-    Awaited,
 }
 
 impl IndexTime {
     /// For an index that follows none.
     pub fn first() -> Self {
-        Self {
-            timestamp: now().as_secs(),
-            is_new: true,
-        }
+        Self::at(now().as_secs(), 0, 0)
     }
 
     /// Follows the index file `old`, whose header has `timestamp`.
-    pub fn after(old: &Stamp, timestamp: Option<&[u8]>, urgency: Urgency) -> Self {
+    pub fn after(old: &Stamp, timestamp: Option<&[u8]>) -> Self {
         let timestamp = timestamp.and_then(|digits| str::from_utf8(digits).ok()?.parse().ok());
-        Self::at(now().as_secs(), timestamp.unwrap_or(0), old.age(), urgency)
+        let (age, now) = (old.age(), now());
+        let written = now.saturating_sub(age);
+        Self::at(now.as_secs(), timestamp.unwrap_or(0), written.as_secs())
     }
 
-    fn at(now: u64, old: u32, age: Duration, urgency: Urgency) -> Self {
-        let reserve = if urgency == Urgency::Usual {
-            RESERVE
-        } else {
-            0
-        };
-        let limit = now + MAX_LEAD - CLIENT_TOLERANCE - reserve;
-        let is_new = u64::from(old) < limit || age >= REST;
-        let timestamp = u64::from(old) + u64::from(is_new);
+    fn at(now: u64, old: u64, old_written: u64) -> Self {
+        let next = old.saturating_add(u64::from(old_written != now));
+        let timestamp = next.clamp(now.saturating_sub(CLIENT_TOLERANCE), now);
         Self {
-            timestamp: timestamp.max(now.saturating_sub(CLIENT_TOLERANCE)),
-            is_new,
+            timestamp,
+            is_new: timestamp != old,
         }
     }
 
@@ -93,8 +81,18 @@ impl IndexTime {
         SystemTime::UNIX_EPOCH + Duration::from_secs(self.timestamp + CLIENT_TOLERANCE)
     }
 
-    /// How long it may take until an index that could go no further ahead can.
-    pub const PATIENCE: Duration = REST;
+    /// The length at which rsync can tell this version of an index file from `old`.
+    pub fn min_len(self, old: &Stamp) -> u64 {
+        let keeps_mtime = !self.is_new && old.mtime() == self.mtime();
+        if keeps_mtime { old.size + 1 } else { 0 }
+    }
+}
+
+/// How long an index that was written just now must wait for new times.
+pub fn until_next_second() -> Duration {
+    /// The kernel dates files by a clock that may be one tick late.
+    const TICK: Duration = Duration::from_millis(10);
+    Duration::from_secs(1) + TICK - Duration::from_nanos(now().subsec_nanos().into())
 }
 
 #[cfg(test)]
@@ -118,17 +116,19 @@ mod tests {
     }
 
     #[test]
-    fn an_index_runs_ahead_only_so_far() {
-        let next = |old, age, urgency| {
-            let time = IndexTime::at(1000, old, Duration::from_secs(age), urgency);
+    fn an_index_moves_on_once_a_second_and_never_passes_the_clock() {
+        let next = |old, written| {
+            let time = IndexTime::at(1000, old, written);
             (time.timestamp, time.is_new)
         };
-        assert_eq!(next(0, 0, Urgency::Usual), (995, true));
-        assert_eq!(next(1000, 0, Urgency::Usual), (1001, true));
-        assert_eq!(next(1020, 0, Urgency::Usual), (1020, false));
-        assert_eq!(next(1024, 0, Urgency::Awaited), (1025, true));
-        assert_eq!(next(1025, 0, Urgency::Awaited), (1025, false));
-        // Clients have seen what a wrong clock wrote, so there is no going back from it.
-        assert_eq!(next(9000, 2, Urgency::Usual), (9001, true));
+        assert_eq!(next(0, 1000), (995, true));
+        assert_eq!(next(994, 999), (995, true));
+        assert_eq!(next(995, 1000), (995, false));
+        // After Portage, whose TIMESTAMP is the time of its write.
+        assert_eq!(next(998, 998), (999, true));
+        assert_eq!(next(1000, 1000), (1000, false));
+        // After a host with another clock.
+        assert_eq!(next(1000, 998), (1000, false));
+        assert_eq!(next(u64::MAX, 998), (1000, true));
     }
 }

@@ -38,7 +38,7 @@ pub fn run(arguments: &arguments::Check) -> Result<ExitCode> {
         arguments.reindex,
         keyring.as_ref(),
         || progress.inc(1),
-        &|_, _| {},
+        &|_, _, _| {},
     );
     progress.finish_and_clear();
 

@@ -103,6 +103,12 @@ impl Container {
         self.rebuilt(self.members.iter().map(|(name, _)| name), replaced, min_len)
     }
 
+    /// Like `replacing`, with every member in the folder `top`.
+    pub fn renamed(&self, top: &[u8], replaced: &[(String, Vec<u8>)], min_len: u64) -> Vec<Piece> {
+        let names = self.members.iter().map(|(name, _)| name);
+        self.rebuilt_in(top, names, replaced, min_len)
+    }
+
     /// An archive of the members with these names. Those that are not `new` keep their bytes.
     pub fn rebuilt<'a>(
         &self,
@@ -110,22 +116,34 @@ impl Container {
         new: &[(String, Vec<u8>)],
         min_len: u64,
     ) -> Vec<Piece> {
+        self.rebuilt_in(&self.top, names, new, min_len)
+    }
+
+    fn rebuilt_in<'a>(
+        &self,
+        top: &[u8],
+        names: impl Iterator<Item = &'a String>,
+        new: &[(String, Vec<u8>)],
+        min_len: u64,
+    ) -> Vec<Piece> {
         let (mut pieces, mut len) = (Vec::new(), 0);
         for name in names {
             let old = self.member(name).ok();
-            if let Some((_, content)) = new.iter().find(|(new, _)| new == name) {
-                let path = old.map_or_else(
-                    || [&self.top[..], b"/", name.as_bytes()].concat(),
-                    |old| old.path.clone(),
-                );
-                let mut bytes = Vec::new();
-                archive::append(&mut bytes, &path, content);
-                len += bytes.size();
-                pieces.push(Piece::New(bytes));
-            } else if let Some(old) = old {
-                len += old.whole.end - old.whole.start;
-                pieces.push(Piece::Kept(old.whole.clone()));
+            let name_bytes = old.map_or(name.as_bytes(), |old| &old.path[self.top.len() + 1..]);
+            let path = [top, b"/", name_bytes].concat();
+            let (mut bytes, mut kept) = (Vec::new(), 0..0);
+            match (new.iter().find(|(new, _)| new == name), old) {
+                (Some((_, content)), _) => archive::append(&mut bytes, &path, content),
+                (None, Some(old)) if old.path == path => kept = old.whole.clone(),
+                (None, Some(old)) => {
+                    bytes = headers(&path, old.size());
+                    kept = old.content.start..old.whole.end;
+                }
+                (None, None) => {}
             }
+            len += bytes.size() + (kept.end - kept.start);
+            pieces.extend((!bytes.is_empty()).then_some(Piece::New(bytes)));
+            pieces.extend((!kept.is_empty()).then_some(Piece::Kept(kept)));
         }
         let mut ending = archive::ending(len);
         let padded = min_len.next_multiple_of(archive::BLOCK).saturating_sub(len);
@@ -139,4 +157,16 @@ impl Container {
         let weight = |(_, member): &(String, Member)| 2 * member.path.len() + 128;
         self.members.iter().map(weight).sum()
     }
+}
+
+/// What goes before the content of a file of `size` bytes.
+fn headers(path: &[u8], size: u64) -> Vec<u8> {
+    let mut headers = Vec::new();
+    archive::append(&mut headers, path, &[]);
+    let last = headers.split_off(headers.len() - archive::BLOCK as usize);
+    let mut header = tar::Header::from_byte_slice(&last).clone();
+    header.set_size(size);
+    header.set_cksum();
+    headers.extend(header.as_bytes());
+    headers
 }

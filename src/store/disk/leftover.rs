@@ -11,12 +11,13 @@ use crate::format::is_file_name;
 const LOCK: &str = ".portage_lockfile";
 const STAGED: &str = ".xpakfs-new-";
 const TAG_LEN: usize = 16;
-/// The digit is the version of the convention.
-const MARKER: &str = ".xpakfs1-";
+/// In each marker's name, the digit is the version of the convention.
+const SAVED: &str = ".xpakfs1-";
 const MD5_LEN: usize = 32;
+const LISTING: &str = ".xpakfs2-";
 
 /// The longest NAME that leaves room for all of these.
-pub const MAX_NAME: usize = 255 - 1 - MARKER.len() - MD5_LEN;
+pub const MAX_NAME: usize = 255 - 1 - SAVED.len() - MD5_LEN;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -25,10 +26,27 @@ pub enum Kind {
     /// `.NAME.xpakfs-new-TAG`: its next version, made under the lock. The tag is random, so that
     /// where locks fail, no writer can put another's half-written file in place.
     Staged(String),
-    /// `.NAME.xpakfs1-MD5`: an empty file, which says that we saved a package with this digest
-    /// and that its stanza may not show it yet. It is made and removed under the index's lock.
-    /// All of it is in the name, so the save's sync of the directory makes it durable.
-    Marker(String),
+    Marker(Marker),
+}
+
+/// An empty file, which says that a package's stanza may be behind. It is made and removed under
+/// the index's lock. All of it is in the name, so a sync of the directory makes it durable.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Marker {
+    /// `.NAME.xpakfs1-MD5`: xpakfs saved the package with this digest.
+    Saved(String),
+    /// `.NAME.xpakfs2-N`: xpakfs is adding or deleting the package. The index that is N
+    /// directories up is to list the package if the file exists, and else not.
+    Listing(usize),
+}
+
+impl Marker {
+    pub fn name_beside(&self, name: &OsStr) -> OsString {
+        match self {
+            Self::Saved(md5) => hidden(name, SAVED, md5),
+            Self::Listing(level) => hidden(name, LISTING, &level.to_string()),
+        }
+    }
 }
 
 impl Kind {
@@ -37,15 +55,18 @@ impl Kind {
     }
 
     pub fn name_beside(&self, name: &OsStr) -> OsString {
-        let (suffix, tag) = match self {
-            Self::Lock => (LOCK, ""),
-            Self::Staged(tag) => (STAGED, tag.as_str()),
-            Self::Marker(md5) => (MARKER, md5.as_str()),
-        };
-        [".".as_ref(), name, suffix.as_ref(), tag.as_ref()]
-            .into_iter()
-            .collect()
+        match self {
+            Self::Lock => hidden(name, LOCK, ""),
+            Self::Staged(tag) => hidden(name, STAGED, tag),
+            Self::Marker(marker) => marker.name_beside(name),
+        }
     }
+}
+
+fn hidden(name: &OsStr, suffix: &str, tag: &str) -> OsString {
+    [".".as_ref(), name, suffix.as_ref(), tag.as_ref()]
+        .into_iter()
+        .collect()
 }
 
 #[derive(Clone, Debug)]
@@ -67,9 +88,11 @@ impl Leftover {
             (target, Kind::Lock)
         } else if let Some((target, tag)) = split(STAGED, TAG_LEN) {
             (target, Kind::Staged(tag))
+        } else if let Some((target, level)) = split(LISTING, 1) {
+            (target, Kind::Marker(Marker::Listing(level.parse().ok()?)))
         } else {
-            let (target, md5) = split(MARKER, MD5_LEN)?;
-            (target, Kind::Marker(md5))
+            let (target, md5) = split(SAVED, MD5_LEN)?;
+            (target, Kind::Marker(Marker::Saved(md5)))
         };
         is_file_name(target).then(|| Self {
             target: dir.join(OsStr::from_bytes(target)),

@@ -6,13 +6,15 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
+use super::update::Update;
 use crate::format::index::PackedFields;
 use crate::store::disk::file::Stamp;
-use crate::store::times::IndexTime;
+use crate::store::disk::leftover::Marker;
+use crate::store::times::until_next_second;
 
 /// A run is this many saves and more, each within `RUN_GAP` of the last.
 const RUN_LENGTH: u32 = 10;
@@ -21,25 +23,54 @@ const RUN_GAP: Duration = Duration::from_secs(1);
 const PAUSE: Duration = Duration::from_millis(150);
 /// It is also written during a run, as often as takes up one part in `SHARE` of the time.
 const SHARE: u32 = 10;
-const MIN_INTERVAL: Duration = IndexTime::PATIENCE;
+const MIN_INTERVAL: Duration = Duration::from_secs(1);
 
 /// What is owed to one index, by package.
 pub type Debts = BTreeMap<PathBuf, Debt>;
 
-#[derive(Default)]
 pub struct Debt {
-    /// The digest of each version that we saved, and so left a marker for.
-    pub md5s: Vec<String>,
-    /// The last of them and its stanza, unless the debt is a dead process's.
+    /// The markers that stand beside the package for this debt.
+    pub markers: Vec<Marker>,
+    /// The version that was saved last, and its stanza. Unknown for a dead process's debt.
     pub last: Option<(Stamp, PackedFields)>,
+    /// The mtime of an index that has the stanza already, but that HTTP clients cannot tell from
+    /// the version before it. Any later mtime pays the debt.
+    pub written: Option<SystemTime>,
+    since: Instant,
 }
 
 impl Debt {
-    pub fn for_marker(md5: String) -> Self {
+    pub fn new(markers: Vec<Marker>) -> Self {
         Self {
-            md5s: vec![md5],
+            markers,
             last: None,
+            written: None,
+            since: Instant::now(),
         }
+    }
+
+    /// Whether the package is being added to the index or dropped from it.
+    pub fn changes_listing(&self) -> bool {
+        self.markers
+            .iter()
+            .any(|it| matches!(it, Marker::Listing(_)))
+    }
+
+    /// The update that pays this debt for a package with these fields.
+    pub fn update_with<'a>(&self, fields: &'a PackedFields) -> Update<'a> {
+        if self.changes_listing() {
+            Update::Add(fields)
+        } else {
+            Update::Refresh(fields)
+        }
+    }
+
+    /// Takes in an earlier debt for the same package.
+    pub fn absorb(&mut self, earlier: Self) {
+        self.markers.retain(|it| !earlier.markers.contains(it));
+        self.markers.extend(earlier.markers);
+        self.last = self.last.take().or(earlier.last);
+        self.since = self.since.min(earlier.since);
     }
 }
 
@@ -53,7 +84,7 @@ pub struct Backlog {
 struct State {
     /// By the directory of the index.
     debts: BTreeMap<PathBuf, Debts>,
-    has_writer: bool,
+    shares_writes: bool,
     /// While the index cannot be written, each save tries it for itself and so fails whole.
     is_failing: bool,
     run: u32,
@@ -67,7 +98,10 @@ impl Backlog {
     /// Whether a save that began at `started` may leave its stanza for later.
     pub fn may_defer(&self, started: Instant) -> bool {
         let state = self.state.lock();
-        state.has_writer && !state.is_failing && state.run >= RUN_LENGTH && state.is_in_run(started)
+        state.shares_writes
+            && !state.is_failing
+            && state.run >= RUN_LENGTH
+            && state.is_in_run(started)
     }
 
     pub fn count_save(&self, started: Instant) {
@@ -80,16 +114,32 @@ impl Backlog {
         state.last_save = Some(Instant::now());
     }
 
-    pub fn owe(&self, index: &Path, package: &Path, debt: Debt) {
+    pub fn owe(&self, index: &Path, package: &Path, mut debt: Debt) {
         let mut state = self.state.lock();
         if state.debts.is_empty() {
             self.has_debts.notify_one();
         }
         state.last_debt = Some(Instant::now());
         let debts = state.debts.entry(index.to_owned()).or_default();
-        let owed = debts.entry(package.to_owned()).or_default();
-        owed.md5s.extend(debt.md5s);
-        owed.last = debt.last.or(owed.last.take());
+        if let Some(earlier) = debts.remove(package) {
+            debt.absorb(earlier);
+        }
+        debts.insert(package.to_owned(), debt);
+    }
+
+    /// When the oldest debt arose.
+    pub fn oldest(&self) -> Option<Instant> {
+        let state = self.state.lock();
+        let debts = state.debts.values().flat_map(Debts::values);
+        debts.map(|debt| debt.since).min()
+    }
+
+    /// The directory of the index that lacks the package's latest stanza, if one does.
+    pub fn index_behind(&self, package: &Path) -> Option<PathBuf> {
+        let state = self.state.lock();
+        let lacks = |debts: &Debts| debts.get(package).is_some_and(|it| it.written.is_none());
+        let found = state.debts.iter().find(|(_, debts)| lacks(debts));
+        found.map(|(index, _)| index.clone())
     }
 
     /// The directories of the indexes that something is owed to.
@@ -101,7 +151,17 @@ impl Backlog {
         self.state.lock().debts.remove(index).unwrap_or_default()
     }
 
-    /// Takes back debts that have to be tried again, after a whole interval.
+    pub fn take_one(&self, index: &Path, package: &Path) -> Option<Debt> {
+        let mut state = self.state.lock();
+        let debts = state.debts.get_mut(index)?;
+        let debt = debts.remove(package);
+        if debts.is_empty() {
+            state.debts.remove(index);
+        }
+        debt
+    }
+
+    /// Takes back debts that have to wait for the next second, or for the index to be writable.
     pub fn put_back(&self, index: &Path, debts: Debts) {
         for (package, debt) in debts {
             self.owe(index, &package, debt);
@@ -113,22 +173,24 @@ impl Backlog {
         self.state.lock().is_failing = is_failing;
     }
 
-    /// From now on a thread waits for debts, so saves may leave some.
-    pub fn set_has_writer(&self) {
-        self.state.lock().has_writer = true;
+    /// From now on the saves of a run may leave their stanzas for later.
+    pub fn share_writes(&self) {
+        self.state.lock().shares_writes = true;
     }
 
-    /// Returns when there are debts and either the run has paused or it is time for another
-    /// write, given what the last one took.
+    /// Returns when it is time to pay: the run has paused, or has gone on for long enough given
+    /// what the last write took, or the debts that were put back have their new second.
     pub fn wait_until_due(&self, last_write: Duration) {
         let mut state = self.state.lock();
         self.has_debts
             .wait_while(&mut state, |state| state.debts.is_empty());
         let deadline = Instant::now() + (last_write * SHARE).max(MIN_INTERVAL);
+        let next_second = Instant::now() + until_next_second();
         loop {
             let due = match state.last_debt {
-                Some(last) if !state.is_failing => deadline.min(last + PAUSE),
-                _ => deadline,
+                _ if state.is_failing => deadline,
+                Some(last) => deadline.min(last + PAUSE),
+                None => next_second,
             };
             let Some(rest) = due.checked_duration_since(Instant::now()) else {
                 return;
@@ -153,7 +215,7 @@ mod tests {
     fn a_save_that_was_held_up_is_not_taken_for_a_pause() {
         let (backlog, now) = (Backlog::default(), Instant::now());
         backlog.state.lock().last_save = Some(now - 2 * PAUSE);
-        backlog.owe("/".as_ref(), "/foo-1.xpak".as_ref(), Debt::default());
+        backlog.owe("/".as_ref(), "/foo-1.xpak".as_ref(), Debt::new(Vec::new()));
         backlog.wait_until_due(Duration::ZERO);
         assert!(now.elapsed() >= PAUSE);
     }

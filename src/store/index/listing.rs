@@ -16,6 +16,9 @@ use crate::store::disk::file::{OpenFile, Stamp};
 /// The offset of each stanza, by the hash of its path.
 type Offsets = HashMap<u64, u64>;
 
+/// A program that uses the library may meet any number of indexes in its life.
+const MAX_INDEXES: usize = 1024;
+
 #[derive(Default)]
 pub struct Listings {
     by_index: Mutex<HashMap<PathBuf, (Stamp, Offsets)>>,
@@ -40,7 +43,7 @@ impl Listings {
 
     fn locate(&self, dir: &Path, package: &Path) -> Result<Option<(File, u64)>> {
         let index = dir.join(PLAIN);
-        let Some(OpenFile { file, stamp }) = file::open(&index)? else {
+        let Some(OpenFile { file, stamp }) = file::open_following(&index)? else {
             return Ok(None);
         };
         let package = self.hasher.hash_one(stanza_path(dir, package));
@@ -48,7 +51,9 @@ impl Listings {
         if let Some((_, offsets)) = by_index.get(&index).filter(|(known, _)| *known == stamp) {
             return Ok(offsets.get(&package).map(|&offset| (file, offset)));
         }
-        by_index.remove(&index);
+        if by_index.remove(&index).is_none() && by_index.len() == MAX_INDEXES {
+            by_index.clear();
+        }
         let offsets = self.read(&file, &index)?;
         let found = offsets.get(&package).map(|&offset| (file, offset));
         by_index.insert(index, (stamp, offsets));
@@ -62,7 +67,12 @@ impl Listings {
             offsets.extend(package.zip(Some(offset)));
             is_well_formed &= stanza.is_well_formed();
         });
-        if !(header.at(path)?.is_well_formed() && is_well_formed) {
+        let header = match header {
+            // Text that has no stanza is another program's file, whatever else is odd about it.
+            Err(error) if error.is_damage() && offsets.is_empty() => return Ok(offsets),
+            header => header.at(path)?,
+        };
+        if !(offsets.is_empty() || (header.is_well_formed() && is_well_formed)) {
             log::warn!(
                 "{}: has malformed or non-UTF-8 lines, which are kept as they are",
                 path.display()

@@ -1,35 +1,92 @@
-//! Markers. A package and its stanza cannot be replaced as one step, so an empty file named after
-//! the package's digest stands beside it for as long as the two may disagree.
+//! Markers. A package and its stanza cannot be replaced as one step, so an empty file stands
+//! beside the package for as long as the two may disagree.
 
-use std::ffi::OsStr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
+use parking_lot::Mutex;
+use rustix::fs::{AtFlags, CWD, linkat};
+
+use super::file::nearby;
 use crate::error::{Errno, Result};
 use crate::store::disk::dir::Dir;
 use crate::store::disk::file::Stamp;
-use crate::store::disk::leftover::{Kind, Leftover};
+use crate::store::disk::leftover::Marker;
 
-pub fn create(dir: &Dir, name: &OsStr, md5: &str) -> Result<()> {
-    match dir.create(&Kind::Marker(md5.to_owned()).name_beside(name)) {
-        Ok(_) | Err(Errno::EXIST) => Ok(()),
-        Err(errno) => Err(errno.into()),
+/// Some filesystems go through all the names of an inode whenever they sync one of them.
+const MAX_LINKS: u32 = 32;
+
+/// Makes markers. A link costs much less than a new inode, so in a run of saves each marker is
+/// another name of the one before it.
+#[derive(Default)]
+pub struct Markers {
+    last_created: Mutex<Option<Created>>,
+}
+
+struct Created {
+    path: PathBuf,
+    stamp: Stamp,
+    links: u32,
+}
+
+impl Markers {
+    /// Puts a marker beside `package`, which is in `dir`. Returns false if it was there already.
+    pub fn create(&self, dir: &Dir, package: &Path, marker: &Marker) -> Result<bool> {
+        let path = path(package, marker);
+        let name = path.file_name().unwrap_or_default();
+        let mut last = self.last_created.lock();
+        if let Some(last) = last.as_mut().filter(|last| last.links < MAX_LINKS)
+            && linkat(CWD, &last.path, dir, name, AtFlags::empty()).is_ok()
+        {
+            // Recovery trusts a marker's owner, and another user may have replaced our file.
+            let is_ours =
+                |new: Stamp| new.is_same_content(&last.stamp) && new.uid == last.stamp.uid;
+            if dir.stamp(name).is_ok_and(is_ours) {
+                last.links += 1;
+                return Ok(true);
+            }
+            dir.remove(name)?;
+        }
+        match dir.create(name) {
+            Ok(file) => {
+                let (stamp, links) = (Stamp::of_open(file)?, 1);
+                *last = Some(Created { path, stamp, links });
+                Ok(true)
+            }
+            Err(Errno::EXIST) => Ok(false),
+            Err(errno) => Err(errno.into()),
+        }
     }
 }
 
-pub fn exists(package: &Path, md5: &str) -> bool {
-    let marker = Leftover {
-        target: package.to_owned(),
-        kind: Kind::Marker(md5.to_owned()),
-    };
-    Stamp::of(&marker.path()).is_ok()
+/// The marker for a package that is being added to the index in `index`, or dropped from it.
+pub fn for_listing(index: &Path, package: &Path) -> Option<Marker> {
+    let level = nearby(package).position(|dir| dir == index);
+    level.map(Marker::Listing)
+}
+
+/// The marker of `for_listing`, if it is there.
+pub fn pending_listing(index: &Path, package: &Path) -> Option<Marker> {
+    for_listing(index, package).filter(|marker| exists(package, marker))
+}
+
+fn exists(package: &Path, marker: &Marker) -> bool {
+    Stamp::of(&path(package, marker)).is_ok()
+}
+
+/// Whether xpakfs saved the package with this digest, and its stanza may not show that yet.
+pub fn is_saved_as(package: &Path, md5: &str) -> bool {
+    exists(package, &Marker::Saved(md5.to_owned()))
 }
 
 /// A marker that stays costs the next mount one needless index write, and no more.
-pub fn remove(package: &Path, md5s: &[String]) {
+pub fn remove(package: &Path, markers: &[Marker]) {
     if let Ok((dir, name)) = Dir::holding(package) {
-        for md5 in md5s {
-            dir.remove(&Kind::Marker(md5.clone()).name_beside(name))
-                .ok();
+        for marker in markers {
+            dir.remove(&marker.name_beside(name)).ok();
         }
     }
+}
+
+fn path(package: &Path, marker: &Marker) -> PathBuf {
+    package.with_file_name(marker.name_beside(package.file_name().unwrap_or_default()))
 }

@@ -8,31 +8,37 @@ mod backlog;
 mod file;
 mod listing;
 pub mod marker;
+mod payment;
 mod reindex;
+mod staged;
+mod update;
 
-use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{mem, thread};
 
 use parking_lot::Mutex;
 
 pub use self::agreement::Agreement;
-use self::backlog::{Backlog, Debt, Debts};
-use self::file::StagedIndex;
+use self::backlog::{Backlog, Debt};
 pub use self::file::{
-    GZIPPED, PLAIN, check_writable, has_compress_index, nearby, open, package_of, read, stanza_path,
+    GZIPPED, PLAIN, check_writable, has_compress_index, nearby, open, open_following, package_of,
+    read, stanza_path,
 };
 use self::listing::Listings;
+use self::marker::Markers;
 pub use self::reindex::Correction;
+use self::staged::StagedIndex;
+use self::update::{Update, Updates};
 use super::digest::Digests;
 use super::disk::dir::Dir;
-use super::disk::file::{Stamp, retry_if_stale};
+use super::disk::file::Stamp;
+use super::disk::leftover::Marker;
 use super::disk::lock::Lock;
 use super::reader::Reader;
-use super::times::{IndexTime, Urgency};
-use crate::error::{At, Errno, Result};
+use super::times::until_next_second;
+use crate::error::{Errno, Error, Result};
 use crate::format::index::PackedFields;
 
 /// What the index in the directory `index` is to say of `package`, after a save that began at
@@ -44,9 +50,23 @@ pub struct Stanza<'a> {
     pub started: Instant,
 }
 
+/// A change to a package file, which its index must follow.
+struct Change<'a> {
+    index: &'a Path,
+    package: &'a Path,
+    /// The package's directory.
+    dir: &'a Dir,
+    /// The new file's digest and stanza. `None` if the file is deleted.
+    new: Option<(&'a str, PackedFields)>,
+    /// The file that is replaced. `None` if the package is added or deleted.
+    replaced: Option<&'a Stamp>,
+    started: Instant,
+}
+
 pub struct Indexes {
     reader: Arc<Reader>,
     listings: Listings,
+    markers: Markers,
     backlog: Backlog,
     /// Held while debts are being paid, so that `sync` waits for those too. It holds how long
     /// the indexes were locked the last time.
@@ -58,19 +78,21 @@ impl Indexes {
         Self {
             reader,
             listings: Listings::default(),
+            markers: Markers::default(),
             backlog: Backlog::default(),
             paying: Mutex::default(),
         }
     }
 
-    /// The directory of the nearest index that lists the package.
+    /// The directory of the nearest index that lists the package, or else of one that is about to.
     pub(super) fn find<'a>(&self, package: &'a Path) -> Result<Option<&'a Path>> {
         for dir in nearby(package) {
             if self.listings.lists(dir, package)? {
                 return Ok(Some(dir));
             }
         }
-        Ok(None)
+        let is_being_added = |dir: &&Path| marker::pending_listing(dir, package).is_some();
+        Ok(nearby(package).find(is_being_added))
     }
 
     /// Like `find`, but allows for Portage, which moves a new package into place before it
@@ -96,7 +118,7 @@ impl Indexes {
         digests: &Digests,
     ) -> Result<Agreement> {
         // A marker goes only once its stanza is written, so it must be looked for first.
-        if marker::exists(package, &digests.md5) {
+        if marker::is_saved_as(package, &digests.md5) {
             return Ok(Agreement::Sound);
         }
         let stanza = self.listings.stanza(index, package)?;
@@ -115,70 +137,72 @@ impl Indexes {
         before: &Stamp,
         swap: impl FnOnce() -> Result<(Stamp, G)>,
     ) -> Result<(Stamp, G)> {
-        let (index, package) = (stanza.index, stanza.package);
-        let index_dir = Dir::open(index)?;
-        let mut lock = Lock::acquire(&index_dir, PLAIN.as_ref())?;
-        let staged_index = self.stage(&lock, &stanza)?;
+        let change = Change::to(stanza, md5, dir, Some(before));
+        self.follow(change, swap, |&(after, _)| Some(after))
+    }
 
-        let name = package.file_name().unwrap_or_default();
-        marker::create(dir, name, md5)?;
-        let mut debt = Debt::for_marker(md5.to_owned());
-        let (after, paused) = match swap() {
-            Ok(swapped) => swapped,
-            Err(error) => {
-                // Without an exchange, a failed sync of the directory leaves the new file in place.
-                let is_ours = ![Errno::STALE, Errno::NOENT].contains(&error.errno())
-                    && dir.stamp(name).is_ok_and(|now| !now.is_same_file(before));
-                if is_ours {
-                    self.backlog.owe(index, package, debt);
-                } else {
-                    marker::remove(package, &debt.md5s);
-                }
-                return Err(error);
-            }
+    /// Like `update`, for a package that `place` puts where there is none. The index gains a stanza.
+    pub(super) fn add<G>(
+        &self,
+        stanza: Stanza<'_>,
+        md5: &str,
+        dir: &Dir,
+        place: impl FnOnce() -> Result<(Stamp, G)>,
+    ) -> Result<(Stamp, G)> {
+        let change = Change::to(stanza, md5, dir, None);
+        self.follow(change, place, |&(after, _)| Some(after))
+    }
+
+    /// Like `update`, for a package that `unlink` deletes from `dir`. The index loses its stanza.
+    pub(super) fn remove(
+        &self,
+        index: &Path,
+        package: &Path,
+        dir: &Dir,
+        started: Instant,
+        unlink: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
+        let change = Change {
+            index,
+            package,
+            dir,
+            new: None,
+            replaced: None,
+            started,
         };
-
-        debt.last = Some((after, stanza.fields));
-        let is_deferred = staged_index.is_none();
-        match staged_index.map(StagedIndex::commit) {
-            Some(Ok(true)) => marker::remove(package, &debt.md5s),
-            Some(Err(error)) => {
-                let shown = package.display();
-                log::error!("{shown} is saved, but its stanza is not yet: {error}");
-                self.backlog.owe(index, package, debt);
-            }
-            Some(Ok(false)) | None => self.backlog.owe(index, package, debt),
-        }
-        if is_deferred {
-            lock.leave_file();
-        }
-        self.backlog.count_save(stanza.started);
-        Ok((after, paused))
+        self.follow(change, unlink, |()| None)
     }
 
     /// Writes what `update` would write, and throws it away.
     pub(super) fn rehearse(&self, stanza: &Stanza<'_>) -> Result<()> {
         let dir = Dir::open(stanza.index)?;
-        self.stage(&Lock::acquire(&dir, PLAIN.as_ref())?, stanza)
+        let lock = Lock::acquire(&dir, PLAIN.as_ref())?;
+        let update = Update::Refresh(&stanza.fields);
+        self.stage(&lock, stanza.package, update, stanza.started)
             .map(drop)
     }
 
-    /// Takes over the debt of a dead process, which left a marker with the digest `md5`.
-    pub(super) fn inherit(&self, index: &Path, package: &Path, md5: &str) {
+    /// Takes over the debt of a dead process, which left `marker`.
+    pub(super) fn inherit(&self, index: &Path, package: &Path, marker: &Marker) {
         self.backlog
-            .owe(index, package, Debt::for_marker(md5.to_owned()));
+            .owe(index, package, Debt::new(vec![marker.clone()]));
     }
 
-    /// Starts the thread that lets saves share index writes. Without it each save writes its own.
+    /// Lets the saves of a run share index writes. Without this each save writes its own.
     pub fn share_writes(self: &Arc<Self>) {
-        self.backlog.set_has_writer();
+        self.backlog.share_writes();
+        self.pay_in_background();
+    }
+
+    /// Starts the thread that pays debts as they fall due. Without it they wait for `sync`.
+    pub fn pay_in_background(self: &Arc<Self>) {
         let indexes = Arc::clone(self);
         thread::spawn(move || {
             let mut was_failing = false;
             loop {
                 let last_write = *indexes.paying.lock();
                 indexes.backlog.wait_until_due(last_write);
-                let outcome = indexes.pay_all(Urgency::Usual);
+                let outcome = indexes.pay_all();
                 if let (Err(error), false) = (&outcome, was_failing) {
                     log::error!("the index is behind, and will be tried again: {error}");
                 }
@@ -187,10 +211,24 @@ impl Indexes {
         });
     }
 
-    /// Returns once the index shows every save so far, to clients too.
+    /// Whether clients may yet have to be shown a save.
+    pub fn has_debts(&self) -> bool {
+        !self.backlog.indexes().is_empty()
+    }
+
+    /// Returns once the index on disk shows the package's last save. It never waits for the clock.
+    pub fn catch_up(&self, package: &Path) -> Result<()> {
+        let mut took = self.paying.lock();
+        let index = self.backlog.index_behind(package);
+        index.map_or(Ok(()), |index| self.pay(&index, &mut took))
+    }
+
+    /// Returns once the index shows every save so far, to clients too. That may mean waiting for
+    /// the next second.
     pub fn sync(&self) -> Result<()> {
-        while !self.pay_all(Urgency::Awaited)? {
-            thread::sleep(IndexTime::PATIENCE);
+        let called = Instant::now();
+        while self.pay_all()?.is_some_and(|oldest| oldest <= called) {
+            thread::sleep(until_next_second());
         }
         Ok(())
     }
@@ -206,108 +244,168 @@ impl Indexes {
     ) -> Result<Vec<PathBuf>> {
         let dir = Dir::open(dir)?;
         let lock = || Lock::acquire(&dir, PLAIN.as_ref());
-        let mut is_news = {
+        let mut time = {
             let lock = lock()?;
             // What was learnt of a package does not hold for a later version.
             corrections.retain(|it| Stamp::of(&it.package).ok() == it.stamp);
             reindex::stage(&lock, part, &corrections)?.commit()?
         };
-        // After a mass edit, the times may have to wait for the clock.
-        while !is_news {
-            thread::sleep(IndexTime::PATIENCE);
-            is_news = StagedIndex::new(&lock()?, &HashMap::new(), Urgency::Awaited)?.commit()?;
+        let unseen = time.mtime();
+        while !time.is_new && time.mtime() <= unseen {
+            thread::sleep(until_next_second());
+            time = StagedIndex::new(&lock()?, &Updates::new())?.commit()?;
         }
         Ok(corrections.into_iter().map(|it| it.package).collect())
     }
 
-    /// The index with the stanza, unless that may be left for later.
-    fn stage<'a>(&self, lock: &'a Lock<'_>, stanza: &Stanza) -> Result<Option<StagedIndex<'a>>> {
-        if self.backlog.may_defer(stanza.started) {
+    /// Runs `act`, which makes the change, under the index's lock and with markers in place.
+    fn follow<T>(
+        &self,
+        change: Change<'_>,
+        act: impl FnOnce() -> Result<T>,
+        new_stamp: impl FnOnce(&T) -> Option<Stamp>,
+    ) -> Result<T> {
+        let Change {
+            index,
+            package,
+            dir,
+            started,
+            ..
+        } = change;
+        let index_dir = Dir::open(index)?;
+        let mut lock = Lock::acquire(&index_dir, PLAIN.as_ref())?;
+        let mut debt = Debt::new(change.markers()?);
+        let fields = change.new.map(|(_, fields)| fields);
+        let update = fields
+            .as_ref()
+            .map_or(Update::Drop, |it| debt.update_with(it));
+        let staged_index = self.stage(&lock, package, update, started)?;
+
+        let name = package.file_name().unwrap_or_default();
+        let before = change.replaced.copied().or_else(|| dir.stamp(name).ok());
+        let mut created = Vec::new();
+        let marked = debt.markers.iter().try_for_each(|marker| {
+            let is_new = self.markers.create(dir, package, marker)?;
+            created.extend(is_new.then(|| marker.clone()));
+            Ok(())
+        });
+        let outcome = marked.and_then(|()| act());
+        let acted = match outcome {
+            Ok(acted) => acted,
+            Err(error) => {
+                // A failed sync of the directory may leave the change in place.
+                let is_same = match (before, dir.stamp(name).ok()) {
+                    (Some(before), Some(now)) => now.is_same_file(&before),
+                    (before, now) => before == now,
+                };
+                if is_same || [Errno::STALE, Errno::NOENT, Errno::EXIST].contains(&error.errno()) {
+                    marker::remove(package, &created);
+                } else {
+                    self.backlog.owe(index, package, debt);
+                }
+                return Err(error);
+            }
+        };
+
+        debt.last = new_stamp(&acted).zip(fields);
+        if let Some(earlier) = self.backlog.take_one(index, package) {
+            debt.absorb(earlier);
+        }
+        let is_deferred = staged_index.is_none();
+        let time = staged_index.map(StagedIndex::commit).transpose();
+        if let Err(error) = &time {
+            let shown = package.display();
+            log::error!("{shown} is saved, but its stanza is not yet: {error}");
+        }
+        match time.ok().flatten() {
+            Some(time) if time.is_new => marker::remove(package, &debt.markers),
+            time => {
+                debt.written = time.map(|time| time.mtime());
+                self.backlog.owe(index, package, debt);
+            }
+        }
+        if is_deferred {
+            lock.leave_file();
+        }
+        self.backlog.count_save(started);
+        Ok(acted)
+    }
+
+    /// The index with the update, unless that may be left for later.
+    fn stage<'a>(
+        &self,
+        lock: &'a Lock<'_>,
+        package: &Path,
+        update: Update<'_>,
+        started: Instant,
+    ) -> Result<Option<StagedIndex<'a>>> {
+        if self.backlog.may_defer(started) {
             return Ok(None);
         }
-        let update = HashMap::from([(stanza_path(stanza.index, stanza.package), &stanza.fields)]);
-        StagedIndex::new(lock, &update, Urgency::Usual).map(Some)
+        let updates = Updates::from([(stanza_path(lock.dir().path(), package), update)]);
+        StagedIndex::new(lock, &updates).map(Some)
     }
 
-    /// Returns whether the debts are paid. They remain if clients cannot tell a new index from
-    /// the old.
-    fn pay_all(&self, urgency: Urgency) -> Result<bool> {
+    /// Returns when the oldest of the debts that remain arose.
+    fn pay_all(&self) -> Result<Option<Instant>> {
         let mut took = self.paying.lock();
         *took = Duration::ZERO;
-        let indexes = self.backlog.indexes().into_iter();
-        let outcomes: Vec<_> = indexes
-            .map(|index| self.pay(&index, urgency, &mut took))
-            .collect();
-        self.backlog
-            .set_failing(outcomes.iter().any(Result::is_err));
-        outcomes
-            .into_iter()
-            .try_fold(true, |all, one| Ok(one? && all))
+        let mut outcome = Ok(());
+        for index in self.backlog.indexes() {
+            outcome = outcome.and(self.pay(&index, &mut took));
+        }
+        self.backlog.set_failing(outcome.is_err());
+        outcome.map(|()| self.backlog.oldest())
     }
 
-    fn pay(&self, index: &Path, urgency: Urgency, took: &mut Duration) -> Result<bool> {
+    fn pay(&self, index: &Path, took: &mut Duration) -> Result<()> {
         let dir = match Dir::open(index) {
             Err(error) if error.errno() == Errno::NOENT => {
                 // The markers went with the directory, and will bring the debts back with it.
-                let count = self.backlog.take(index).len();
-                log::warn!("{count} stanzas are left unwritten: {error}");
-                return Ok(true);
+                let mut debts = self.backlog.take(index);
+                debts.retain(|_, debt| debt.written.is_none());
+                if !debts.is_empty() {
+                    log::warn!("{} stanzas are left unwritten: {error}", debts.len());
+                }
+                return Ok(());
             }
             dir => dir?,
         };
         let lock = Lock::acquire(&dir, PLAIN.as_ref())?;
         let started = Instant::now();
         let mut debts = self.backlog.take(index);
-        let outcome = self.write_stanzas(&lock, &mut debts, urgency);
-        match outcome {
-            Ok(true) => debts
-                .iter()
-                .for_each(|(path, debt)| marker::remove(path, &debt.md5s)),
-            _ => self.backlog.put_back(index, debts),
-        }
+        let outcome = payment::pay(&self.reader, &lock, &mut debts);
+        self.backlog.put_back(index, debts);
         *took += started.elapsed();
         outcome
     }
+}
 
-    fn write_stanzas(&self, lock: &Lock<'_>, debts: &mut Debts, urgency: Urgency) -> Result<bool> {
-        let mut updates = HashMap::new();
-        for (package, debt) in debts {
-            let is_current = |(stamp, _): &(Stamp, PackedFields)| {
-                Stamp::of(package).is_ok_and(|now| now == *stamp)
-            };
-            debt.last = match mem::take(&mut debt.last).filter(is_current) {
-                None => self.stanza_if_ours(package, &debt.md5s)?,
-                current => current,
-            };
-            if let Some((_, fields)) = &debt.last {
-                updates.insert(stanza_path(lock.dir().path(), package), fields);
-            }
+impl<'a> Change<'a> {
+    fn to(stanza: Stanza<'a>, md5: &'a str, dir: &'a Dir, replaced: Option<&'a Stamp>) -> Self {
+        Self {
+            index: stanza.index,
+            package: stanza.package,
+            dir,
+            new: Some((md5, stanza.fields)),
+            replaced,
+            started: stanza.started,
         }
-        if updates.is_empty() {
-            return Ok(true);
-        }
-        StagedIndex::new(lock, &updates, urgency)?.commit()
     }
 
-    /// The stanza for a package whose bytes are ones that we saved. To describe any other file
-    /// in the index would be to vouch for what may be a corrupt download.
-    fn stanza_if_ours(
-        &self,
-        package: &Path,
-        md5s: &[String],
-    ) -> Result<Option<(Stamp, PackedFields)>> {
-        let stanza = retry_if_stale(|| {
-            let opened = self.reader.open(package)?;
-            let digests = Digests::of_file(&opened.file).at(package)?;
-            let fields = digests.stanza(&opened.stamp(), &opened.draft()?);
-            let fields = PackedFields::new(&fields);
-            let is_ours = md5s.contains(&digests.md5);
-            Ok(is_ours.then_some((opened.stamp(), fields)))
-        });
-        let is_gone = || !Stamp::of(package).is_ok_and(|now| now.kind().is_file());
-        match stanza {
-            Err(error) if error.is_damage() || is_gone() => Ok(None),
-            stanza => stanza,
-        }
+    fn markers(&self) -> Result<Vec<Marker>> {
+        let listing = match self.replaced {
+            // The package may be new to the index, and its first stanza still owed.
+            Some(_) => marker::pending_listing(self.index, self.package),
+            None => {
+                let too_deep = || Error::new(Errno::INVAL, "it is too far below its index");
+                Some(marker::for_listing(self.index, self.package).ok_or_else(too_deep)?)
+            }
+        };
+        let saved = self
+            .new
+            .as_ref()
+            .map(|&(md5, _)| Marker::Saved(md5.to_owned()));
+        Ok(listing.into_iter().chain(saved).collect())
     }
 }

@@ -1,14 +1,16 @@
 //! A whole index as Portage would write it: corrected, sorted, counted and well formed.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap};
+use std::io::Cursor;
 use std::path::{Path, PathBuf};
 
-use super::file::{self, PLAIN, StagedIndex};
+use super::file::{self, PLAIN, stanza_path};
+use super::staged::StagedIndex;
+use super::update::Update;
 use crate::error::{At, Result};
-use crate::format::index::{Block, Fields};
+use crate::format::index::{Block, Fields, PackedFields};
 use crate::store::disk::file::Stamp;
 use crate::store::disk::lock::Lock;
-use crate::store::times::Urgency;
 
 /// What is to become of a package's stanza.
 pub struct Correction {
@@ -19,18 +21,25 @@ pub struct Correction {
     pub fields: Option<Fields>,
 }
 
-/// Of two stanzas for one package below `part`, the last stays.
+/// Of two stanzas for one package below `part`, the last stays. The builds of one version keep
+/// their order, by which emerge picks among those with the same `BUILD_TIME`.
 pub fn stage<'a>(
     lock: &'a Lock<'_>,
     part: &Path,
     corrections: &[Correction],
 ) -> Result<StagedIndex<'a>> {
     let (dir, path) = (lock.dir().path(), lock.dir().join(PLAIN.as_ref()));
-    let (mut ours, mut stanzas) = (BTreeMap::new(), Vec::new());
-    let keep = |stanza: &Block, _| match file::package_of(dir, stanza) {
-        Some(package) if package.starts_with(part) => drop(ours.insert(package, stanza.clone())),
-        Some(_) => stanzas.push(stanza.clone()),
-        None => {}
+    let (mut stanzas, mut positions) = (Vec::new(), HashMap::new());
+    let keep = |stanza: &Block, _| {
+        let Some(package) = file::package_of(dir, stanza) else {
+            return;
+        };
+        if package.starts_with(part)
+            && let Some(earlier) = positions.insert(package, stanzas.len())
+        {
+            stanzas[earlier] = None;
+        }
+        stanzas.push(Some(stanza.clone()));
     };
     let old = file::open(&path)?;
     let mut header = match &old {
@@ -40,31 +49,40 @@ pub fn stage<'a>(
         }
         None => first_header(corrections),
     };
-    for correction in corrections {
-        let mut stanza = ours.remove(&correction.package).unwrap_or_default();
-        if let Some(fields) = &correction.fields {
-            stanza.update(&header, fields);
-            ours.insert(correction.package.clone(), stanza);
+    header.mend();
+    stanzas.iter_mut().flatten().for_each(Block::mend);
+
+    let mut added = Vec::new();
+    for Correction {
+        package, fields, ..
+    } in corrections
+    {
+        match (positions.get(package).map(|&at| &mut stanzas[at]), fields) {
+            (Some(Some(stanza)), Some(fields)) => stanza.update(&header, fields),
+            (Some(stanza), None) => *stanza = None,
+            (_, Some(fields)) => added.push((stanza_path(dir, package), PackedFields::new(fields))),
+            (None, None) => {}
         }
     }
 
-    stanzas.extend(ours.into_values());
+    let mut stanzas: Vec<_> = stanzas.into_iter().flatten().collect();
     stanzas.sort_by_cached_key(|stanza| stanza.get("CPV").map(Vec::from));
     header.set("PACKAGES", Some(&stanzas.len().to_string()));
     header.set("VERSION", Some("0"));
     let makes_gzipped = old.is_none() || file::has_compress_index(&header);
     let mut content = Vec::new();
-    for mut block in [header].into_iter().chain(stanzas) {
-        block.mend();
+    for block in [header].into_iter().chain(stanzas) {
         content.extend(block.bytes());
     }
+    let updates = added
+        .iter()
+        .map(|(path, fields)| (*path, Update::Add(fields)));
     StagedIndex::of(
         lock,
         old.as_ref(),
         makes_gzipped,
-        &*content,
-        &HashMap::new(),
-        Urgency::Awaited,
+        Cursor::new(content),
+        &updates.collect(),
     )
 }
 

@@ -225,7 +225,7 @@ fn it_waits_for_portages_lock_and_keeps_what_was_written_meanwhile() {
 }
 
 #[test]
-fn clients_can_tell_each_write_from_the_last_even_after_a_mass_edit() {
+fn clients_can_tell_each_write_from_the_last_even_in_one_second() {
     let host = Host::with(Format::Xpak, &["foo"]);
     let timestamp = || {
         host.sh("sed -n 's/^TIMESTAMP: //p' binpkgs/Packages")
@@ -233,7 +233,7 @@ fn clients_can_tell_each_write_from_the_last_even_after_a_mass_edit() {
             .parse::<u64>()
             .unwrap()
     };
-    host.sh(r#"sed -i "s/^TIMESTAMP.*/TIMESTAMP: $((EPOCHSECONDS + 24))/" binpkgs/Packages"#);
+    host.sh(r#"sed -i "s/^TIMESTAMP.*/TIMESTAMP: $EPOCHSECONDS/" binpkgs/Packages"#);
     for turn in 0..3 {
         let before = timestamp();
         host.sh(&format!("touch -d @{turn} binpkgs/*/*/*; {REINDEX}"));

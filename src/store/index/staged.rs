@@ -1,0 +1,149 @@
+//! The next version of `Packages` and `Packages.gz`, from its writing until it is in place.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write};
+
+use flate2::write::GzEncoder;
+use flate2::{Compression, GzBuilder};
+
+use super::file::{BUFFER, GZIPPED, PLAIN, open};
+use super::update::{self, Updates};
+use crate::error::{At, Result};
+use crate::format::index::Block;
+use crate::store::disk::dir::Dir;
+use crate::store::disk::file::OpenFile;
+use crate::store::disk::lock::Lock;
+use crate::store::disk::staged::Staged;
+use crate::store::times::IndexTime;
+
+/// Level 1 makes a much larger file for clients to fetch; higher levels make every save wait.
+const GZIP_LEVEL: u32 = 2;
+
+/// The next version of an index, synced but not yet in place.
+pub struct StagedIndex<'a> {
+    dir: &'a Dir,
+    files: Vec<Staged<'a>>,
+    time: IndexTime,
+}
+
+impl<'a> StagedIndex<'a> {
+    /// Stages the locked index with the updates, or nothing if the index is gone.
+    pub fn new(lock: &'a Lock<'_>, updates: &Updates<'_>) -> Result<Self> {
+        let Some(old) = open(&lock.dir().join(PLAIN.as_ref()))? else {
+            return Ok(Self {
+                dir: lock.dir(),
+                files: Vec::new(),
+                time: IndexTime::first(),
+            });
+        };
+        let content = BufReader::with_capacity(BUFFER, &old.file);
+        Self::of(lock, Some(&old), false, content, updates)
+    }
+
+    /// Stages `content`, with `updates` and new times, to follow the locked index `old`.
+    pub fn of(
+        lock: &'a Lock<'_>,
+        old: Option<&OpenFile>,
+        makes_gzipped: bool,
+        mut content: impl BufRead + Seek,
+        updates: &Updates<'_>,
+    ) -> Result<Self> {
+        let (dir, path) = (lock.dir(), lock.dir().join(PLAIN.as_ref()));
+        let old_gzipped = open(&dir.join(GZIPPED.as_ref()))?;
+        let plain = Staged::create(lock, OsStr::new(PLAIN))?;
+        let gzipped = (old_gzipped.is_some() || makes_gzipped)
+            .then(|| Staged::create(lock, OsStr::new(GZIPPED)))
+            .transpose()?;
+
+        let mut header = Block::default();
+        header.read_next(&mut content).at(&path)?;
+        let time = old.map_or_else(IndexTime::first, |old| {
+            IndexTime::after(&old.stamp, header.get("TIMESTAMP"))
+        });
+        header.set("TIMESTAMP", Some(&time.timestamp.to_string()));
+        let both = Both::new(&plain.file, gzipped.as_ref().map(|it| &it.file), time);
+        let min_lens =
+            [old, old_gzipped.as_ref()].map(|old| old.map_or(0, |it| time.min_len(&it.stamp)));
+        let mut out = BufWriter::with_capacity(BUFFER, both);
+        update::write(header, content, updates, &mut out).at(&path)?;
+        let both = out.into_inner().map_err(io::Error::from).at(&path)?;
+        both.finish(min_lens).at(&path)?;
+
+        let gzipped = gzipped.map(|staged| (staged, old_gzipped.as_ref()));
+        let mut files = Vec::new();
+        for (staged, old) in gzipped.into_iter().chain([(plain, old)]) {
+            staged.file.set_modified(time.mtime()).at(&path)?;
+            match old {
+                Some(old) => {
+                    // As with Portage, the index of a shared directory passes to whoever writes it.
+                    staged.take_owner(&old.stamp).ok();
+                    staged.finish(old)
+                }
+                None => staged.finish_as_first(),
+            }
+            .at(&path)?;
+            files.push(staged);
+        }
+        Ok(Self { dir, files, time })
+    }
+
+    /// Puts the files in place, and returns the times that they have.
+    pub fn commit(self) -> Result<IndexTime> {
+        self.files.into_iter().try_for_each(Staged::replace)?;
+        self.dir.sync().map(|()| self.time)
+    }
+}
+
+/// Writes the same text to both index files.
+struct Both<'a> {
+    plain: &'a File,
+    gzipped: Option<GzEncoder<&'a File>>,
+    len: u64,
+}
+
+impl<'a> Both<'a> {
+    fn new(plain: &'a File, gzipped: Option<&'a File>, time: IndexTime) -> Self {
+        let gzip = |file| {
+            let builder = GzBuilder::new().mtime(time.timestamp as u32);
+            builder.write(file, Compression::new(GZIP_LEVEL))
+        };
+        Self {
+            plain,
+            gzipped: gzipped.map(gzip),
+            len: 0,
+        }
+    }
+
+    /// Ends the files, each at least as long as given. Portage reads past neither kind of padding:
+    /// blank lines after the text, and gzip streams that hold nothing.
+    fn finish(mut self, [plain_len, gzipped_len]: [u64; 2]) -> io::Result<()> {
+        let blank_lines = plain_len.saturating_sub(self.len);
+        io::copy(&mut io::repeat(b'\n').take(blank_lines), &mut self)?;
+        let Some(gzipped) = self.gzipped else {
+            return Ok(());
+        };
+        let mut file = gzipped.finish()?;
+        let missing = gzipped_len.saturating_sub(file.stream_position()?) as usize;
+        if missing > 0 {
+            let empty = GzEncoder::new(Vec::new(), Compression::none()).finish()?;
+            file.write_all(&empty.repeat(missing.div_ceil(empty.len())))?;
+        }
+        Ok(())
+    }
+}
+
+impl Write for Both<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.plain.write_all(bytes)?;
+        if let Some(gzipped) = &mut self.gzipped {
+            gzipped.write_all(bytes)?;
+        }
+        self.len += bytes.len() as u64;
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,13 +1,18 @@
 //! The library's whole interface.
 
 use std::path::{Path, PathBuf};
-use std::{fmt, io};
+use std::sync::{Arc, LazyLock, Once, mpsc};
+use std::time::Duration;
+use std::{fmt, io, thread};
 
 use crate::error::{At, Result};
 use crate::format::Draft;
 use crate::store::history::Origin;
 use crate::store::save::Settings;
-use crate::store::{Opened, Store, retry_if_stale};
+use crate::store::{Indexes, Opened, Store, retry_if_stale};
+
+/// All packages share this, so that one write of an index shows clients all their saves.
+static INDEXES: LazyLock<Arc<Indexes>> = LazyLock::new(|| Store::new(Settings::default()).indexes);
 
 /// A package file. Each call sees the file as it is on disk at that moment.
 ///
@@ -19,9 +24,10 @@ use crate::store::{Opened, Store, retry_if_stale};
 /// [`ReadOnlyFilesystem`](io::ErrorKind::ReadOnlyFilesystem) for a change to a signed gpkg or an
 /// RPM. Saves made here are not recorded for `xpakfs undo`.
 ///
-/// A save returns only once HTTP clients can get the new index. They tell versions apart by whole
-/// seconds, so after some 30 quick saves to one index each further one takes about a second. For
-/// a mass edit use a mount, whose saves share their index writes.
+/// The index on disk is right when a save returns. HTTP clients tell its versions apart by whole
+/// seconds, so an index that is written twice in one second is written again in the next. A
+/// background thread does that, and a process that exits normally waits for the thread's last
+/// write. For a mass edit use a mount, whose saves share their index writes.
 pub struct Package {
     path: PathBuf,
     store: Store,
@@ -33,7 +39,7 @@ impl Package {
         let path = path.as_ref().canonicalize().at(path.as_ref())?;
         let package = Self {
             path,
-            store: Store::new(Settings::default()),
+            store: Store::sharing(&INDEXES, Settings::default()),
         };
         package.with(|_| Ok(()))?;
         Ok(package)
@@ -72,7 +78,32 @@ impl Package {
         self.store
             .saver
             .save(&self.path, &Origin::default(), edit, || ())?;
-        Ok(self.store.indexes.sync()?)
+        if INDEXES.has_debts() {
+            pay_in_background_and_at_exit();
+        }
+        Ok(INDEXES.catch_up(&self.path)?)
+    }
+}
+
+#[allow(unsafe_code, reason = "std has no hook for the end of a process")]
+fn pay_in_background_and_at_exit() {
+    static STARTED: Once = Once::new();
+    STARTED.call_once(|| {
+        INDEXES.pay_in_background();
+        // SAFETY: the hook is a plain function that takes no argument and does not call `exit`.
+        unsafe { libc::atexit(pay_at_exit) };
+    });
+}
+
+/// The work needs a thread of its own, because the exiting thread has lost its thread-local
+/// values. If it fails, the markers remain for the next mount or `check --fix`.
+extern "C" fn pay_at_exit() {
+    /// The index's lock may never come free: the exiting process itself could hold it.
+    const PATIENCE: Duration = Duration::from_secs(10);
+    let (sender, receiver) = mpsc::channel();
+    let pay = move || sender.send(INDEXES.sync());
+    if thread::Builder::new().spawn(pay).is_ok() {
+        receiver.recv_timeout(PATIENCE).ok();
     }
 }
 

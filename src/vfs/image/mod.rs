@@ -7,7 +7,6 @@
 mod cursors;
 mod extraction;
 mod listing;
-mod listings;
 mod registry;
 mod spool;
 mod sweep;

@@ -7,17 +7,24 @@ use std::time::Duration;
 
 use super::cursors::{Cursor, Cursors, replaced};
 use super::listing::Listing;
-use super::listings::Listings;
 use super::registry::Image;
 use super::spool::Spool;
+use crate::cache::Cache;
 use crate::error::{At, Errno, Result};
 use crate::format::payload::{CHUNK, Layout, Payload};
+use crate::parallel;
 use crate::store::disk::file::OpenFile;
 use crate::store::{Opened, Reader, retry_if_stale};
 
+const LISTINGS_BUDGET: usize = 32 << 20;
+/// This many listings stay whatever they weigh, beside one for each core that may unpack ahead.
+const LISTINGS_KEPT: usize = 3;
+
 pub struct Unpacker {
     reader: Arc<Reader>,
-    listings: Listings,
+    /// By the image's id. A listing that was evicted is made again with the same numbers for its
+    /// nodes, so the kernel may keep its inodes meanwhile.
+    listings: Cache<u32, Arc<Listing>>,
     spool: Spool,
     cursors: Cursors,
 }
@@ -26,24 +33,24 @@ impl Unpacker {
     pub fn new(reader: Arc<Reader>, spool: Spool) -> Self {
         Self {
             reader,
-            listings: Listings::new(),
+            listings: Cache::new(LISTINGS_BUDGET).always_keeping(LISTINGS_KEPT + parallel::cores()),
             spool,
             cursors: Cursors::default(),
         }
     }
 
     pub fn listing_at_hand(&self, image: u32) -> Option<Arc<Listing>> {
-        self.listings.get(image)
+        self.listings.get(&image)
     }
 
     /// The image's listing, which may take unpacking the payload. Damage is logged once, when it is
     /// found, and gives EIO without a cause from then on.
     pub fn listing(&self, image: &Image) -> Result<Arc<Listing>> {
-        if let Some(listing) = self.listings.get(image.id) {
+        if let Some(listing) = self.listings.get(&image.id) {
             return Ok(listing);
         }
         let mut is_damaged = image.decoding.lock();
-        if let Some(listing) = self.listings.get(image.id) {
+        if let Some(listing) = self.listings.get(&image.id) {
             return Ok(listing);
         }
         if *is_damaged {
@@ -69,7 +76,8 @@ impl Unpacker {
             }
         }
         let listing = Arc::new(listing);
-        self.listings.insert(image.id, Arc::clone(&listing));
+        self.listings
+            .insert(image.id, Arc::clone(&listing), listing.weight());
         Ok(listing)
     }
 

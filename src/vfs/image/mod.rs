@@ -27,7 +27,6 @@ use self::spool::Spool;
 pub use self::sweep::Sweep;
 use self::tree::{Node, NodeId, ROOT};
 use self::unpacker::{Unpacker, read_payload};
-use self::xattrs::Xattr;
 use super::inode::{Attributes, DOTS, Ino, Kind, Region, Sink};
 use crate::error::{Errno, Result};
 use crate::format::payload::{Content, Properties};
@@ -120,8 +119,11 @@ impl Images {
 
     /// Returns once the image is listed.
     pub fn unpack(&self, ino: Ino) -> Result<()> {
-        self.unpacker.listing(&*self.registry.get(ino.image())?)?;
-        Ok(())
+        self.listing(ino).map(drop)
+    }
+
+    fn listing(&self, ino: Ino) -> Result<Arc<Listing>> {
+        self.unpacker.listing(&*self.registry.get(ino.image())?)
     }
 
     /// Like `unpack`, but returns at once if another thread is decoding the image.
@@ -184,7 +186,7 @@ impl Images {
     /// Gives `prime` the start of the file, unless the file has been primed before. No lock is held
     /// during the call.
     pub fn open(&self, ino: Ino, prime: impl FnOnce(&[u8])) -> Result<()> {
-        let listing = self.unpacker.listing(&*self.registry.get(ino.image())?)?;
+        let listing = self.listing(ino)?;
         if let Some(start) = self.unseen_start(&listing, ino.slot()) {
             prime(&start);
         }
@@ -215,32 +217,25 @@ impl Images {
         is_unseen.then(|| self.unpacker.peek(listing, file, PRIMED_LEN))?
     }
 
-    /// The names of an inode's extended attributes. The top directory has none.
+    /// The names of an inode's extended attributes. The top directory has none, because `ls -l` of
+    /// a folder asks for them and must not unpack the payload.
     pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
-        self.with_xattrs(ino, |all| {
-            all.iter().map(|(name, _)| name.clone()).collect()
-        })
+        match ino.slot() {
+            ROOT => Ok(Vec::new()),
+            id => Ok(self.listing(ino)?.xattrs.names(id)),
+        }
     }
 
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Option<Vec<u8>>> {
-        self.with_xattrs(ino, |all| {
-            let found = all.iter().find(|(known, _)| known == name);
-            found.map(|(_, value)| value.clone())
-        })
-    }
-
-    fn with_xattrs<T>(&self, ino: Ino, read: impl FnOnce(&[Xattr]) -> T) -> Result<T> {
-        // `ls -l` of a folder asks about the top directory, and must not unpack the payload.
-        if ino.slot() == ROOT {
-            return Ok(read(&[]));
+        match ino.slot() {
+            ROOT => Ok(None),
+            id => self.listing(ino)?.xattrs.value(id, name),
         }
-        let listing = self.unpacker.listing(&*self.registry.get(ino.image())?)?;
-        Ok(read(listing.xattrs.of(ino.slot())))
     }
 
     /// Where a file next has data or a hole, from an offset within it on.
     pub fn seek(&self, ino: Ino, offset: u64, wanted: Region) -> Result<Option<u64>> {
-        let listing = self.unpacker.listing(&*self.registry.get(ino.image())?)?;
+        let listing = self.listing(ino)?;
         match (&listing.tree.get(ino.slot())?.content, wanted) {
             (Content::File(file), Region::Data) => Ok(file.next_data(offset)),
             (Content::File(file), Region::Hole) => Ok(Some(file.next_hole(offset))),

@@ -4,6 +4,7 @@
 use std::collections::HashMap;
 
 use super::tree::NodeId;
+use crate::error::{Errno, Result};
 use crate::format::payload::{Content, xattr_weight};
 
 /// Bounds the memory that one image's attributes take.
@@ -12,14 +13,17 @@ const MAX_WEIGHT: usize = 64 << 20;
 const MAX_NAME: usize = 255;
 const MAX_VALUE: usize = 64 << 10;
 
+const SELINUX_LABEL: &[u8] = b"security.selinux";
+
 /// A name and its value.
-pub type Xattr = (Vec<u8>, Vec<u8>);
+type Xattr = (Vec<u8>, Vec<u8>);
 
 /// Kept apart from the nodes, because few of them have any.
 #[derive(Default)]
 pub struct XattrTable {
     by_node: HashMap<NodeId, Vec<Xattr>>,
     weight: usize,
+    has_selinux_labels: bool,
 }
 
 impl XattrTable {
@@ -28,7 +32,20 @@ impl XattrTable {
         self.weight
     }
 
-    pub fn of(&self, id: NodeId) -> &[Xattr] {
+    pub fn names(&self, id: NodeId) -> Vec<Vec<u8>> {
+        self.of(id).iter().map(|(name, _)| name.clone()).collect()
+    }
+
+    pub fn value(&self, id: NodeId, name: &[u8]) -> Result<Option<Vec<u8>>> {
+        // `ls -l` asks for each file's label until it gets this answer.
+        if name == SELINUX_LABEL && !self.has_selinux_labels {
+            return Err(Errno::OPNOTSUPP.into());
+        }
+        let found = self.of(id).iter().find(|(known, _)| known == name);
+        Ok(found.map(|(_, value)| value.clone()))
+    }
+
+    fn of(&self, id: NodeId) -> &[Xattr] {
         self.by_node.get(&id).map_or(&[], Vec::as_slice)
     }
 
@@ -49,6 +66,7 @@ impl XattrTable {
                 reason = Some("the payload's attributes are over the limit of 64 MiB");
             } else {
                 self.weight = weight;
+                self.has_selinux_labels |= name == SELINUX_LABEL;
                 kept.push((name, value));
             }
         }

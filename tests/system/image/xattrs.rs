@@ -178,3 +178,26 @@ fn a_mount_without_images_is_asked_for_attributes_only_once() {
     (0..500).for_each(|_| ask());
     assert!(mount.figure("io", "syscr:") - before < 100);
 }
+
+#[test]
+fn only_an_image_with_selinux_labels_supports_them() {
+    if Path::new("/sys/fs/selinux/enforce").exists() {
+        return skipped("SELinux answers for labels itself");
+    }
+    let host = Host::new();
+    let labelled = with_xattr(Tar::default(), "security.selinux", "label").file("file", "");
+    put_payload(&host, Format::Xpak, "labelled", &labelled.zstd());
+    put_payload(&host, Format::Xpak, "plain", &one_file(Format::Xpak, b""));
+    let mount = mount_images(&host, "");
+    let label = |name| {
+        getxattr(
+            mount.join(name).join("image/file"),
+            "security.selinux",
+            &mut [0; 9],
+        )
+    };
+    assert_eq!(
+        [label("labelled"), label("plain")],
+        [Ok(5), Err(Errno::NOTSUP)]
+    );
+}

@@ -19,6 +19,8 @@ CATEGORIES = [f"cat-{number:02}" for number in range(100)]
 CHOST = "x86_64-pc-linux-gnu"
 EXTENSIONS = {"xpak": ".xpak", "gpkg": ".gpkg.tar"}
 MTIME = 1_750_000_000
+# Portage tells how an xpak's payload is compressed by its first bytes.
+ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 ARCHES = "alpha arm arm64 hppa loong m68k mips ppc ppc64 riscv s390 sparc x86"
 IN_STANZA = (
     "BDEPEND BUILD_ID BUILD_TIME DEFINED_PHASES DEPEND EAPI IUSE KEYWORDS LICENSE "
@@ -38,13 +40,17 @@ def environment(seed: int) -> bytes:
     return bz2.compress("".join(lines).encode())
 
 
+def full_name(number: int) -> str:
+    return f"{CATEGORIES[number % len(CATEGORIES)]}/pkg{number}"
+
+
 def entries(number: int) -> Entries:
     """Package `number`'s 28 entries. Every tenth depends on dev-libs/needle."""
     rng = random.Random(number)
 
     def atoms(count: int) -> str:
         return " ".join(
-            f">={rng.choice(CATEGORIES)}/pkg{rng.randrange(5000)}-1.{rng.randrange(30)}"
+            f">={full_name(rng.randrange(5000))}-1.{rng.randrange(30)}"
             for _ in range(count)
         )
 
@@ -124,7 +130,7 @@ def write_file(path: Path, content: bytes) -> None:
 
 
 def write_pkgdir(root: Path, kind: str, count: int, payload_size: int = 32_000) -> None:
-    payload = os.urandom(payload_size)
+    payload = ZSTD_MAGIC + os.urandom(max(payload_size - len(ZSTD_MAGIC), 0))
     blocks = [f"CHOST: {CHOST}\nPACKAGES: {count}\nTIMESTAMP: {MTIME}\nVERSION: 0\n"]
     for number in range(count):
         values = entries(number)

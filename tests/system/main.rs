@@ -7,6 +7,7 @@ mod clients;
 mod command;
 mod corpus;
 mod crashes;
+mod deps;
 mod editors;
 mod environment;
 mod faults;

@@ -1,13 +1,15 @@
 //! `xpakfs check`.
 
-use std::collections::{BTreeSet, HashMap};
+use std::borrow::Borrow;
+use std::collections::HashMap;
 use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use indicatif::ProgressBar;
 
-use crate::check::{Finding, check, scan_when_settled};
+use crate::check::deps::{Survey, Unmet};
+use crate::check::{Finding, Report, check, scan_when_settled};
 use crate::cli::options::Options;
 use crate::cli::output::{self, BOLD, CYAN, complain};
 use crate::cli::{arguments, source};
@@ -15,7 +17,7 @@ use crate::error::{Errno, Error, Result};
 use crate::store::recover::recover;
 use crate::store::save::Settings;
 use crate::store::save::gpg::Keyring;
-use crate::store::{Source, Store};
+use crate::store::{Reader, Source, Store};
 use crate::text::Printable;
 
 /// On a terminal, more like findings than this are folded into the first few and a count.
@@ -25,6 +27,8 @@ const SHOWN_OF_RUN: usize = 3;
 pub fn run(arguments: &arguments::Check) -> Result<ExitCode> {
     let source = source::resolve(&arguments.source, &mut Options::default())?;
     let store = Store::new(Settings::default());
+    let survey = || survey(&store.reader, &source, &arguments.with);
+    let survey = arguments.deps.then(survey).transpose()?;
     if arguments.fix {
         recover(&store.indexes, &source.scan().leftovers);
     }
@@ -38,9 +42,15 @@ pub fn run(arguments: &arguments::Check) -> Result<ExitCode> {
         arguments.reindex,
         keyring.as_ref(),
         || progress.inc(1),
-        &|_, _, _| {},
+        &|path, entries, pkgdir| {
+            if let Some(survey) = &survey {
+                survey.add(path, entries, pkgdir);
+            }
+        },
     );
+    let unmet = survey.map(|survey| survey.finish(&report));
     progress.finish_and_clear();
+    let unmet = unmet.transpose()?;
 
     if io::stderr().is_terminal() {
         // Neither is a finding, but silence would pass for a clean binhost.
@@ -56,13 +66,37 @@ pub fn run(arguments: &arguments::Check) -> Result<ExitCode> {
     } else {
         Vec::new()
     };
-    match print(&source, &replaced, &report.findings).map_err(Error::from) {
-        Err(error) if error.errno() != Errno::PIPE => Err(error),
-        _ => Ok(output::status(report.findings.is_empty())),
+    match print(&source, &replaced, &report, unmet.as_ref()).map_err(Error::from) {
+        Err(error) if error.errno() != Errno::PIPE => return Err(error),
+        _ => {}
     }
+    if arguments.with.is_empty() && unmet.as_ref().is_some_and(Unmet::lacks_base_system) {
+        complain(
+            "much is missing; if clients get the base system elsewhere, give it as \
+             --with /var/db/pkg, or --with another binhost's Packages",
+        );
+    }
+    let is_clean = report.findings.is_empty() && unmet.is_none_or(|unmet| unmet.is_empty());
+    Ok(output::status(is_clean))
 }
 
-fn print(source: &Source, replaced: &[PathBuf], findings: &BTreeSet<Finding>) -> io::Result<()> {
+/// A path in a mount stands for the packages that the mount shows, as it does for SOURCE.
+fn survey<'a>(reader: &'a Reader, source: &'a Source, with: &[PathBuf]) -> Result<Survey<'a>> {
+    let resolve = |path: &PathBuf| match source::Mounted::at(path) {
+        Some(_) => source::resolve(path, &mut Options::default()).map(|it| it.path().to_owned()),
+        None => Ok(path.clone()),
+    };
+    let with: Result<Vec<_>> = with.iter().map(resolve).collect();
+    with.and_then(|with| Survey::new(reader, source, &with))
+        .map_err(|error| error.about("bad --with"))
+}
+
+fn print(
+    source: &Source,
+    replaced: &[PathBuf],
+    report: &Report,
+    unmet: Option<&Unmet>,
+) -> io::Result<()> {
     let mut out = output::stdout();
     for path in replaced {
         let path = output::package(source, path);
@@ -71,29 +105,58 @@ fn print(source: &Source, replaced: &[PathBuf], findings: &BTreeSet<Finding>) ->
             "{BOLD}{path}{BOLD:#}: replaced its digests in the index"
         )?;
     }
-
-    let (mut totals, mut counts) = (HashMap::new(), HashMap::new());
-    for finding in findings {
-        *totals.entry(finding.message()).or_insert(0) += 1;
+    print_findings(&mut out, source, || report.findings.iter())?;
+    if let Some(unmet) = unmet {
+        print_findings(&mut out, source, || unmet.findings())?;
     }
-    let folds = io::stdout().is_terminal();
-    for finding in findings {
-        let message @ (problem, remedy) = finding.message();
-        let (total, seen) = (totals[&message], counts.entry(message).or_insert(0));
-        *seen += 1;
-        let subject = if !folds || total <= LONG_RUN || *seen <= SHOWN_OF_RUN {
-            output::package(source, &finding.path).to_string()
-        } else if *seen == SHOWN_OF_RUN + 1 {
-            format!("and {} more", total - SHOWN_OF_RUN)
-        } else {
-            continue;
+    out.flush()
+}
+
+/// On a terminal this goes through the findings twice, first to count those that are alike.
+fn print_findings<I: Iterator<Item: Borrow<Finding>>>(
+    out: &mut impl Write,
+    source: &Source,
+    findings: impl Fn() -> I,
+) -> io::Result<()> {
+    // How many findings of each kind there are, and how many of them have been passed.
+    let mut runs = HashMap::<_, (usize, usize)>::new();
+    if io::stdout().is_terminal() {
+        findings().for_each(|finding| runs.entry(gist(finding.borrow())).or_default().0 += 1);
+        runs.retain(|_, (total, _)| *total > LONG_RUN);
+    }
+    for finding in findings() {
+        let finding: &Finding = finding.borrow();
+        let gist = gist(finding);
+        let run = runs.get_mut(&gist).map(|(total, passed)| {
+            *passed += 1;
+            (*total - SHOWN_OF_RUN, *passed)
+        });
+        let (subject, problem) = match run {
+            None | Some((_, ..=SHOWN_OF_RUN)) => {
+                let path = output::package(source, &finding.path);
+                (path.to_string(), &finding.problem)
+            }
+            Some((more, passed)) if passed == SHOWN_OF_RUN + 1 => {
+                (format!("and {more} more"), &gist.0)
+            }
+            Some(_) => continue,
         };
-        let remedy = remedy.to_string();
-        let [problem, remedy] = [problem, &*remedy].map(|text| Printable(text.as_bytes()));
+        let [problem, remedy] = [problem, &gist.1].map(|text| Printable(text.as_bytes()));
         writeln!(
             out,
             "{BOLD}{subject}{BOLD:#}: {problem}; {CYAN}{remedy}{CYAN:#}"
         )?;
     }
-    out.flush()
+    Ok(())
+}
+
+/// The problem and the remedy that like findings share. Unmet dependencies are alike if they ask
+/// for the same package, by whatever atom.
+fn gist(finding: &Finding) -> (String, String) {
+    let (problem, remedy) = finding.message();
+    let need = finding.missing().map(|missing| format!("need {missing}"));
+    (
+        need.unwrap_or_else(|| problem.to_owned()),
+        remedy.to_string(),
+    )
 }

@@ -102,6 +102,16 @@ impl<'a> Atom<'a> {
         Some(self.slot?.trim_end_matches(['=', '*'])).filter(|slots| !slots.is_empty())
     }
 
+    /// Whether the atom ends in `:SLOT/SUB_SLOT=`, which Portage makes of `:=` at build time.
+    pub fn is_bound_to_sub_slot(&self) -> bool {
+        self.sub_slot().is_some() && self.slot.is_some_and(|slot| slot.ends_with('='))
+    }
+
+    /// How many USE dependencies the atom has.
+    pub fn flag_count(&self) -> usize {
+        self.uses.len()
+    }
+
     pub fn is_blocker(&self) -> bool {
         self.word.starts_with('!')
     }

@@ -11,16 +11,17 @@ use super::rules::{MAX_VALUE, RULES, Rule};
 use crate::format::index::Fields;
 
 /// What Portage puts in place of an any-of group that has lost all its members.
-const UNSATISFIABLE: &str = "__const__/empty-any-of";
+pub const UNSATISFIABLE: &str = "__const__/empty-any-of";
 
-enum Term {
+/// A part of a dependency string that has no conditional left.
+pub enum Term {
     Word(String),
     AllOf(Terms),
     AnyOf(Terms),
 }
 
 #[derive(Default)]
-struct Terms(Vec<Term>);
+pub struct Terms(Vec<Term>);
 
 /// Where a group's result goes.
 #[derive(Clone, Copy, PartialEq)]
@@ -66,6 +67,20 @@ pub fn evaluated(fields: &Fields) -> Option<Fields> {
         Some((*key, value))
     };
     fields.iter().map(evaluate).collect()
+}
+
+/// What a dependency string asks for, given the package's `USE`. Nothing if it is malformed.
+pub fn settled(value: &str, flags: &str) -> Vec<Term> {
+    if value.is_empty() {
+        return Vec::new();
+    }
+    let evaluator = Evaluator {
+        rule: Rule::Atoms,
+        flags: &flags.split(' ').collect(),
+    };
+    let nodes = groups::parse(value).unwrap_or_default();
+    let terms = evaluator.terms(&nodes, Place::Elsewhere);
+    terms.unwrap_or_default().0
 }
 
 impl Evaluator<'_> {
@@ -114,6 +129,10 @@ impl Place {
 }
 
 impl Terms {
+    pub fn iter(&self) -> impl Iterator<Item = &Term> {
+        self.0.iter()
+    }
+
     fn add_all_of(&mut self, members: Self, place: Place) {
         match (place, members.0.len()) {
             (Place::Alternatives, 2..) => self.0.push(Term::AllOf(members)),
@@ -151,12 +170,18 @@ impl Display for Terms {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for (at, term) in self.0.iter().enumerate() {
             f.write_str(if at == 0 { "" } else { " " })?;
-            match term {
-                Term::Word(word) => f.write_str(word)?,
-                Term::AllOf(members) => write!(f, "( {members} )")?,
-                Term::AnyOf(members) => write!(f, "|| ( {members} )")?,
-            }
+            term.fmt(f)?;
         }
         Ok(())
+    }
+}
+
+impl Display for Term {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Word(word) => f.write_str(word),
+            Self::AllOf(members) => write!(f, "( {members} )"),
+            Self::AnyOf(members) => write!(f, "|| ( {members} )"),
+        }
     }
 }

@@ -19,6 +19,7 @@ const USUAL_PREFIXES: [&str; 5] = ["abi_", "elibc_", "kernel_", "prefix-", "user
 const USUAL_SUFFIXES: [&str; 4] = ["-fbsd", "-linux", "-macos", "-solaris"];
 
 /// The flags that a profile gives to every package. Empty if they are not known.
+#[derive(Default)]
 pub struct Profile(HashSet<String>);
 
 impl Profile {
@@ -44,6 +45,12 @@ impl Profile {
     /// What the build had beyond the package's own flags.
     pub(super) fn of_package(draft: &Draft) -> Self {
         Self(&listed(draft, "IUSE_EFFECTIVE") - &listed(draft, "IUSE"))
+    }
+
+    fn gives(&self, flag: &str, eapi: Eapi) -> bool {
+        // An old EAPI also has every flag that the client's profile masks or forces.
+        let is_guessed = eapi < Eapi::IUSE_EFFECTIVE || self.0.is_empty();
+        self.0.contains(flag) || (is_guessed && is_usual(flag))
     }
 }
 
@@ -76,19 +83,47 @@ impl<'a> Flags<'a> {
             }
             own
         });
-        let Profile(given) = (self.profile)();
-        // An old EAPI also has every flag that the client's profile masks or forces.
-        own.contains(flag)
-            || given.contains(flag)
-            || ((is_old || given.is_empty()) && is_usual(flag))
+        own.contains(flag) || (self.profile)().gives(flag, self.eapi)
+    }
+}
+
+/// A built package's flags, as the USE dependencies of other packages see them.
+pub struct BuiltFlags {
+    eapi: Eapi,
+    iuse: Box<str>,
+    used: Box<str>,
+}
+
+impl BuiltFlags {
+    /// From the entries `EAPI`, `IUSE` and `USE`.
+    pub fn new(eapi: &str, iuse: &str, used: &str) -> Self {
+        Self {
+            eapi: Eapi::parse(eapi).unwrap_or(Eapi::LATEST),
+            iuse: iuse.into(),
+            used: used.into(),
+        }
+    }
+
+    /// Whether the flag is on, or `None` if the package does not have it.
+    pub fn state(&self, flag: &str, profile: &Profile) -> Option<bool> {
+        let is_on = self.used.split_ascii_whitespace().any(|word| word == flag);
+        // In an old EAPI, `USE` also holds flags that mean nothing to the package.
+        let has_flag = (is_on && self.eapi >= Eapi::IUSE_EFFECTIVE)
+            || (self.iuse.split_ascii_whitespace()).any(|word| without_default(word) == flag)
+            || profile.gives(flag, self.eapi);
+        has_flag.then_some(is_on)
     }
 }
 
 /// The flags in an entry, without their defaults.
 fn listed(draft: &Draft, name: &str) -> HashSet<String> {
-    let bare = |word: &str| word.strip_prefix(['+', '-']).unwrap_or(word).to_owned();
     let text = draft.text(name);
-    text.split_whitespace().take(MAX_FLAGS).map(bare).collect()
+    let words = text.split_whitespace().take(MAX_FLAGS);
+    words.map(|word| without_default(word).to_owned()).collect()
+}
+
+fn without_default(word: &str) -> &str {
+    word.strip_prefix(['+', '-']).unwrap_or(word)
 }
 
 fn is_usual(flag: &str) -> bool {

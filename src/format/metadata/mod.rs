@@ -12,12 +12,15 @@ mod json;
 mod names;
 mod problem;
 mod rules;
+mod sonames;
 mod version;
 
 pub use self::atom::Atom;
 pub use self::eapi::Eapi;
-pub use self::evaluate::evaluated;
+pub use self::evaluate::{Term, UNSATISFIABLE, evaluated, settled};
 pub use self::faults::{faults, new_faults};
-pub use self::flags::Profile;
-pub use self::names::{Identity, is_category, is_package, is_slot};
+pub use self::flags::{BuiltFlags, Profile};
+pub use self::names::{Identity, is_category, is_package, is_slot, package_of};
+pub use self::rules::bounded_text;
+pub use self::sonames::sonames;
 pub use self::version::{Version, split_version};

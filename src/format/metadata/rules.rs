@@ -1,7 +1,5 @@
 //! What Portage asks of the value of each entry that it reads.
 
-use std::collections::HashSet;
-
 use super::atom::Atom;
 use super::eapi::Eapi;
 use super::flags::{Flags, LazyProfile};
@@ -9,6 +7,7 @@ use super::groups::{self, Kind, Node};
 use super::json;
 use super::names;
 use super::problem::{self, blame};
+use super::sonames;
 use crate::format::draft::Draft;
 use crate::format::name::FileName;
 
@@ -62,6 +61,14 @@ pub const RULES: [(&str, Rule); 24] = [
     ("repository", Rule::Any),
 ];
 
+/// An entry's text, or nothing if the entry is too long to be parsed.
+pub fn bounded_text(draft: &Draft, name: &str) -> String {
+    match draft.get(name.as_bytes()) {
+        Some(value) if value.len() <= MAX_VALUE => draft.text(name),
+        _ => String::new(),
+    }
+}
+
 /// One sentence for each fault of the entries that `rules` name.
 pub fn judge<'a>(
     draft: &'a Draft,
@@ -112,7 +119,7 @@ impl Judge<'_> {
             }
             _ if text.is_empty() => Ok(()),
             Rule::Atoms | Rule::Groups => return self.dependency_string(text, rule),
-            Rule::Sonames => sonames(text),
+            Rule::Sonames => sonames::check(text),
             Rule::BuildId => unless(text.parse::<i64>().is_ok(), "is not a number"),
             Rule::Category => unless(names::is_category(text), "is not a valid category"),
             Rule::Eapi => unless(Eapi::parse(text).is_some(), "Portage does not support"),
@@ -202,21 +209,4 @@ impl Judge<'_> {
         }
         .map_err(|which| blame(text, which))
     }
-}
-
-/// `ABI: SONAME... ABI: SONAME...`
-fn sonames(text: &str) -> Result<(), String> {
-    let (mut words, mut abis) = (text.split(' ').peekable(), HashSet::new());
-    while let Some(abi) = words.next() {
-        if !abi.ends_with(':') {
-            return Err(blame(abi, "needs an ABI such as \"x86_64:\" before it"));
-        }
-        if !abis.insert(abi) {
-            return Err(blame(abi, "comes twice"));
-        }
-        if std::iter::from_fn(|| words.next_if(|word| !word.ends_with(':'))).count() == 0 {
-            return Err(blame(abi, "has no soname after it"));
-        }
-    }
-    Ok(())
 }

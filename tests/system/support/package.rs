@@ -7,7 +7,8 @@ use sha2::Digest;
 
 pub type Entries = Vec<(String, Vec<u8>)>;
 
-pub const PAYLOAD: &[u8] = b"a payload that took days to compile";
+/// Starts as gzip does, because `check` reports a payload whose first bytes Portage does not know.
+pub const PAYLOAD: &[u8] = b"\x1f\x8ba payload that took days to compile";
 pub const ENVIRONMENT: &str = "declare -- GREETING=\"hello\"\n";
 pub const FORMATS: [Format; 2] = [Format::Xpak, Format::Gpkg];
 

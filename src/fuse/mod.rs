@@ -3,24 +3,24 @@
 
 mod backing;
 mod convert;
-mod dispatch;
+mod invalidation;
+mod pool;
+mod primer;
 mod requests;
 mod settings;
 
-use std::ffi::OsStr;
 use std::io;
 use std::os::fd::OwnedFd;
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::mpsc::Receiver;
-use std::thread;
 
-use fuser::{INodeNo, Notifier, Session, SessionACL, SessionUnmounter};
+use fuser::{Session, SessionACL, SessionUnmounter};
 use rustix::io::fcntl_dupfd_cloexec;
 
 pub use self::backing::Backing;
-use self::dispatch::Dispatcher;
+use self::invalidation::Invalidation;
+use self::primer::Primer;
 use self::requests::Requests;
 use self::settings::has_selinux;
 pub use self::settings::{Settings, Sharing};
@@ -43,13 +43,15 @@ impl Mount {
         mountpoint: &Path,
         settings: &Settings,
     ) -> io::Result<Self> {
-        let notifier = Arc::default();
+        let primer = Arc::<Primer>::default();
+        let (invalidation, start_invalidating) = Invalidation::new(stale);
         let start = |labels: &[String]| {
             let config = settings.config(vfs.source().path(), labels);
             let is_shared = config.acl != SessionACL::Owner;
-            let dispatcher = Dispatcher::new(Arc::clone(&vfs));
-            let notifier = Arc::clone(&notifier);
-            let requests = Requests::new(dispatcher, notifier, is_shared, settings.is_read_only);
+            let (vfs, invalidation) = (Arc::clone(&vfs), Arc::clone(&invalidation));
+            let primer = Arc::clone(&primer);
+            let requests =
+                Requests::new(vfs, invalidation, primer, is_shared, settings.is_read_only);
             Session::new(requests, mountpoint, &config)
         };
         let session = match start(&settings.labels) {
@@ -61,8 +63,8 @@ impl Mount {
             session => session?,
         };
         settings.add_flags(mountpoint)?;
-        let notifier = notifier.get_or_init(|| session.notifier()).clone();
-        thread::spawn(move || invalidate(&notifier, stale));
+        primer.start(session.notifier());
+        start_invalidating(session.notifier());
         let _device = fcntl_dupfd_cloexec(&session, 64).ok();
         Ok(Self { session, _device })
     }
@@ -81,27 +83,5 @@ impl Unmounter {
     /// Detaches the mount even if it is busy.
     pub fn unmount(mut self) -> io::Result<()> {
         self.0.unmount()
-    }
-}
-
-/// Has a thread of its own, because the kernel makes these calls wait for requests in flight.
-fn invalidate(notifier: &Notifier, announcements: Receiver<Stale>) {
-    for stale in announcements {
-        let sent = match &stale {
-            Stale::Name { parent, name } => {
-                notifier.inval_entry(INodeNo(parent.0), OsStr::from_bytes(name))
-            }
-            Stale::Doubtful { parent, name } => {
-                // Before Linux 6.2 a name can only be dropped.
-                let (parent, name) = (INodeNo(parent.0), OsStr::from_bytes(name));
-                let expired = notifier.expire_entry(parent, name);
-                expired.or_else(|_| notifier.inval_entry(parent, name))
-            }
-            Stale::Attributes(ino) => notifier.inval_inode(INodeNo(ino.0), -1, 0),
-            Stale::Listing(ino) => notifier.inval_inode(INodeNo(ino.0), 0, 0),
-        };
-        if let Err(error) = sent {
-            log::debug!("cannot invalidate {stale:?}: {error}");
-        }
     }
 }

@@ -4,36 +4,44 @@ use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use fuser::{
     AccessFlags, BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo,
-    InitFlags, IoctlFlags, KernelConfig, LockOwner, Notifier, OpenAccMode, OpenFlags, Owner,
-    RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry,
-    ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow,
-    WriteFlags,
+    InitFlags, IoctlFlags, KernelConfig, LockOwner, OpenAccMode, OpenFlags, Owner, RenameFlags,
+    ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl,
+    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 
 use super::backing::{self, Backing};
 use super::convert::{answer, answer_xattr, caller, errno, file_attr, region, time};
-use super::dispatch::Dispatcher;
+use super::invalidation::Invalidation;
+use super::pool::{Lane, Pool};
+use super::primer::Primer;
 use crate::error::At;
-use crate::vfs::{Access, Attributes, Caller, Creation, IMAGE, Ino, Intent, Overrides, Vfs};
+use crate::format::environment::VIEW;
+use crate::store::disk::acl;
+use crate::vfs::{
+    Access, Attributes, Caller, Change, Creation, IMAGE, Ino, Intent, Overrides, Vfs,
+    is_lookup_personal,
+};
 
-/// Handles carry no state but this.
+/// Read-only handles have no state. Any other id is that of a `Handle`.
 const READER: FileHandle = FileHandle(0);
-const WRITER: FileHandle = FileHandle(1);
 
 /// Inode numbers are reused only once the kernel has forgotten them.
 const GENERATION: Generation = Generation(0);
 
+/// Releases and reads are background requests, of which the kernel sends only a dozen at a time
+/// unless told otherwise. Reads that wait for a decoder would hold up all others.
 const MAX_BACKGROUND: u16 = 1024;
 
 pub struct Requests {
-    dispatcher: Dispatcher,
-    /// Set once the session exists.
-    notifier: Arc<OnceLock<Notifier>>,
+    vfs: Arc<Vfs>,
+    pool: Arc<Pool>,
+    invalidation: Arc<Invalidation>,
+    primer: Arc<Primer>,
     /// With other users about, the kernel must ask about every path, since it does not know who
     /// may see what. Otherwise it may cache everything until told to drop it.
     is_shared: bool,
@@ -43,68 +51,64 @@ pub struct Requests {
 
 impl Requests {
     pub fn new(
-        dispatcher: Dispatcher,
-        notifier: Arc<OnceLock<Notifier>>,
+        vfs: Arc<Vfs>,
+        invalidation: Arc<Invalidation>,
+        primer: Arc<Primer>,
         is_shared: bool,
         is_read_only: bool,
     ) -> Self {
         Self {
-            dispatcher,
-            notifier,
+            vfs,
+            pool: Arc::default(),
+            invalidation,
+            primer,
             is_shared,
             skips_open: is_read_only && !is_shared,
         }
     }
 
-    fn vfs(&self) -> &Vfs {
-        &self.dispatcher.vfs
+    /// Runs a request in a lane of the pool, or with no lane at once.
+    fn run(&self, lane: impl Into<Option<Lane>>, request: impl FnOnce(&Vfs) + Send + 'static) {
+        let Some(lane) = lane.into() else {
+            return request(&self.vfs);
+        };
+        let vfs = Arc::clone(&self.vfs);
+        self.pool.run(lane, move || request(&vfs));
     }
 
-    /// Fills the page cache, which spares a read request and the getattr that follows a read.
-    ///
-    /// It is the one notification that is safe in a handler: it waits only for the file's pages.
-    /// Nobody can have locked an entry's, and for an image's another thread answers the read.
-    fn primer(&self) -> impl Fn(Ino, &[u8]) + use<> {
-        let notifier = Arc::clone(&self.notifier);
-        move |ino, start| {
-            if let Some(notifier) = notifier.get() {
-                notifier.store(INodeNo(ino.0), 0, start).ok();
-            }
-        }
+    /// Runs a request that can take long, and for which the kernel has locked the directory `dir`.
+    fn run_in(&self, dir: INodeNo, lane: Lane, request: impl FnOnce(&Vfs) + Send + 'static) {
+        let hold = self.invalidation.hold(Ino(dir.0));
+        self.run(lane, move |vfs| {
+            request(vfs);
+            drop(hold);
+        });
     }
 
     fn open_for_reading(&self, caller: Caller, ino: Ino, reply: ReplyOpen) {
-        let prime = self.primer();
+        let primer = Arc::clone(&self.primer);
         let flags = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH;
-        self.dispatcher.slow_if(ino.is_in_image(), move |vfs| {
-            match vfs.open(&caller, ino, Intent::Read, |start| prime(ino, start)) {
+        self.run(lane_to_read(ino), move |vfs| {
+            match vfs.open_for_reading(&caller, ino, |start| primer.prime(ino, start)) {
                 Ok(()) => reply.opened(READER, flags),
                 Err(error) => reply.error(errno(error)),
             }
-            vfs.prime_ahead(ino, prime);
+            vfs.prime_ahead(ino, |next, start| primer.prime(next, start));
         });
     }
 
     fn read_range(&self, ino: Ino, offset: u64, len: u32, reply: ReplyData) {
-        let prime = self.primer();
-        self.dispatcher.slow_if(ino.is_in_image(), move |vfs| {
+        let primer = Arc::clone(&self.primer);
+        self.run(lane_to_read(ino), move |vfs| {
             match vfs.read(ino, offset, len) {
                 Ok(bytes) => reply.data(&bytes),
                 Err(error) => reply.error(errno(error)),
             }
-            vfs.prime_ahead(ino, prime);
+            vfs.prime_ahead(ino, |next, start| primer.prime(next, start));
         });
     }
 
-    /// Programs see EOPNOTSUPP for both, but ENOSYS switches the request off for the whole mount.
-    fn no_xattrs(&self) -> Errno {
-        if self.vfs().has_images() {
-            Errno::EOPNOTSUPP
-        } else {
-            Errno::ENOSYS
-        }
-    }
-
+    /// How long the kernel may cache attributes, and the name that it was given them under.
     fn ttl(&self) -> Duration {
         if self.is_shared {
             Duration::ZERO
@@ -114,13 +118,27 @@ impl Requests {
     }
 }
 
+fn ttl_of(name: &[u8], usual: Duration) -> Duration {
+    if is_lookup_personal(name) {
+        Duration::ZERO
+    } else {
+        usual
+    }
+}
+
+/// The lane for reading an inode. Directories of folders are in memory, and need none.
+fn lane_to_read(ino: Ino) -> Option<Lane> {
+    lane_to_inspect(ino).or((!ino.is_above_folders()).then_some(Lane::Read))
+}
+
+/// The lane for asking about an inode that has been looked up.
+fn lane_to_inspect(ino: Ino) -> Option<Lane> {
+    ino.is_in_image().then_some(Lane::Unpack)
+}
+
 impl Filesystem for Requests {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        if self.vfs().has_images() {
-            // Reads that wait for a decoder would otherwise use up the dozen that may be in
-            // flight, and hold up all others.
-            config.set_max_background(MAX_BACKGROUND).ok();
-        }
+        config.set_max_background(MAX_BACKGROUND).ok();
         let needed = InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_ATOMIC_O_TRUNC
             | InitFlags::FUSE_PARALLEL_DIROPS
@@ -131,28 +149,30 @@ impl Filesystem for Requests {
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let (caller, parent, ttl) = (caller(request), Ino(parent.0), self.ttl());
-        let name = name.as_bytes().to_vec();
-        let is_slow = parent.is_in_image() || name == IMAGE;
-        self.dispatcher.slow_if(is_slow, move |vfs| {
-            match vfs.lookup(&caller, parent, &name) {
-                Ok(found) => reply.entry(&ttl, &file_attr(&found), GENERATION),
-                Err(error) => reply.error(errno(error)),
-            }
-        });
+        let (caller, dir, name) = (caller(request), Ino(parent.0), name.as_bytes().to_vec());
+        let ttl = ttl_of(&name, self.ttl());
+        let unpacks = !dir.is_above_folders() && (name == IMAGE || name == VIEW);
+        let lookup = move |vfs: &Vfs| match vfs.lookup(&caller, dir, &name) {
+            Ok(found) => reply.entry(&ttl, &file_attr(&found), GENERATION),
+            Err(error) => reply.error(errno(error)),
+        };
+        if unpacks {
+            self.run_in(parent, Lane::Unpack, lookup);
+        } else {
+            self.run(lane_to_read(dir), lookup);
+        }
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
-        self.vfs().forget(Ino(ino.0), count);
+        self.vfs.forget(Ino(ino.0), count);
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let (ino, ttl) = (Ino(ino.0), self.ttl());
-        self.dispatcher
-            .slow_if(ino.is_in_image(), move |vfs| match vfs.attributes(ino) {
-                Ok(found) => reply.attr(&ttl, &file_attr(&found)),
-                Err(error) => reply.error(errno(error)),
-            });
+        self.run(lane_to_inspect(ino), move |vfs| match vfs.attributes(ino) {
+            Ok(found) => reply.attr(&ttl, &file_attr(&found)),
+            Err(error) => reply.error(errno(error)),
+        });
     }
 
     fn setattr(
@@ -182,11 +202,15 @@ impl Filesystem for Requests {
             atime: atime.map(time),
             mtime: mtime.map(time),
         };
-        self.dispatcher.slow_if(size.is_some(), move |vfs| {
-            let changed = match size {
-                Some(len) if handle == Some(WRITER) => vfs.resize(&caller, ino, len),
-                Some(len) => vfs.truncate(&caller, ino, len),
-                None => vfs.set_attributes(&caller, ino, overrides),
+        let handle = handle.and_then(|id| self.vfs.handles().get(id.0).ok());
+        let lane = (size.is_some() && handle.is_none()).then_some(Lane::Save);
+        self.run(lane, move |vfs| {
+            let changed = match (size, handle) {
+                (Some(len), Some(handle)) => {
+                    handle.change(Some(&caller), &Change::Resize(len)).map(drop)
+                }
+                (Some(len), None) => vfs.truncate(&caller, ino, len),
+                (None, _) => vfs.set_attributes(&caller, ino, overrides),
             };
             match changed.and_then(|()| vfs.attributes(ino)) {
                 Ok(found) => reply.attr(&ttl, &file_attr(&found)),
@@ -198,14 +222,14 @@ impl Filesystem for Requests {
     fn access(&self, request: &Request, ino: INodeNo, mask: AccessFlags, reply: ReplyEmpty) {
         let caller = caller(request);
         let wanted = Access::from_bits_truncate(mask.bits() as _);
-        let is_slow = wanted.contains(Access::WRITE_OK) || Ino(ino.0).is_in_image();
-        self.dispatcher.slow_if(is_slow, move |vfs| {
+        let lane = wanted.contains(Access::WRITE_OK).then_some(Lane::Read);
+        self.run(lane_to_inspect(Ino(ino.0)).or(lane), move |vfs| {
             answer(reply, vfs.access(&caller, Ino(ino.0), wanted))
         });
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let dir = self.vfs().source().dir();
+        let dir = self.vfs.source().dir();
         match rustix::fs::statvfs(dir).at(dir) {
             Ok(fs) => reply.statfs(
                 fs.f_blocks,
@@ -227,7 +251,7 @@ impl Filesystem for Requests {
         if self.is_shared || !(ino.is_above_folders() || ino.is_in_image()) {
             flags = FopenFlags::empty();
         }
-        self.dispatcher.slow_if(ino.is_in_image(), move |vfs| {
+        self.run(lane_to_read(ino), move |vfs| {
             match vfs.open_dir(&caller, ino) {
                 Ok(handle) => reply.opened(FileHandle(handle), flags),
                 Err(error) => reply.error(errno(error)),
@@ -244,17 +268,22 @@ impl Filesystem for Requests {
         mut reply: ReplyDirectoryPlus,
     ) {
         let (caller, ino, ttl) = (caller(request), Ino(ino.0), self.ttl());
-        let is_slow = self.vfs().has_images() && !ino.is_above_folders();
-        self.dispatcher.slow_if(is_slow, move |vfs| {
-            let sink = |name: &[u8], child: &Attributes, next| {
-                let (name, child) = (OsStr::from_bytes(name), file_attr(child));
-                !reply.add(child.ino, next, name, &ttl, &child, GENERATION)
-            };
-            match vfs.read_dir(&caller, ino, handle.0, offset, sink) {
-                Ok(()) => reply.ok(),
-                Err(error) => reply.error(errno(error)),
-            }
-        });
+        // A folder's `image` is listed only once its payload is known to be the same.
+        let unpacks = self.vfs.has_images() && !ino.is_above_folders();
+        self.run(
+            unpacks.then_some(Lane::Unpack).or(lane_to_read(ino)),
+            move |vfs| {
+                let sink = |name: &[u8], child: &Attributes, next| {
+                    let ttl = ttl_of(name, ttl);
+                    let (name, child) = (OsStr::from_bytes(name), file_attr(child));
+                    !reply.add(child.ino, next, name, &ttl, &child, GENERATION)
+                };
+                match vfs.read_dir(&caller, ino, handle.0, offset, sink) {
+                    Ok(()) => reply.ok(),
+                    Err(error) => reply.error(errno(error)),
+                }
+            },
+        );
     }
 
     fn releasedir(
@@ -265,12 +294,15 @@ impl Filesystem for Requests {
         _: OpenFlags,
         reply: ReplyEmpty,
     ) {
-        self.vfs().close_dir(handle.0);
+        self.vfs.close_dir(handle.0);
         reply.ok();
     }
 
-    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.dispatcher.slow(|vfs| answer(reply, vfs.sync()));
+    fn fsyncdir(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let caller = caller(request);
+        self.run(Lane::Save, move |vfs| {
+            answer(reply, vfs.sync(&caller, Ino(ino.0)))
+        });
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -281,14 +313,14 @@ impl Filesystem for Requests {
         let (intent, flags) = match flags.acc_mode() {
             _ if flags.0 & libc::O_TRUNC != 0 => (Intent::Replace, FopenFlags::empty()),
             OpenAccMode::O_RDONLY => return self.open_for_reading(caller, Ino(ino.0), reply),
-            _ => (Intent::Write, FopenFlags::FOPEN_KEEP_CACHE),
+            _ => (Intent::Change, FopenFlags::FOPEN_KEEP_CACHE),
         };
-        self.dispatcher.slow(
-            move |vfs| match vfs.open(&caller, Ino(ino.0), intent, |_| ()) {
-                Ok(()) => reply.opened(WRITER, flags),
+        self.run(Lane::Save, move |vfs| {
+            match vfs.open_for_writing(&caller, Ino(ino.0), intent) {
+                Ok(id) => reply.opened(FileHandle(id), flags),
                 Err(error) => reply.error(errno(error)),
-            },
-        );
+            }
+        });
     }
 
     fn create(
@@ -312,10 +344,12 @@ impl Filesystem for Requests {
                 && mode & 0o077 == 0,
         };
         let (caller, name, ttl) = (caller(request), name.as_bytes().to_vec(), self.ttl());
-        self.dispatcher.slow(move |vfs| {
-            let flags = FopenFlags::empty();
+        self.run_in(parent, Lane::Save, move |vfs| {
+            let (ttl, flags) = (ttl_of(&name, ttl), FopenFlags::empty());
             match vfs.create(&caller, Ino(parent.0), &name, creation) {
-                Ok(made) => reply.created(&ttl, &file_attr(&made), GENERATION, WRITER, flags),
+                Ok((made, id)) => {
+                    reply.created(&ttl, &file_attr(&made), GENERATION, FileHandle(id), flags)
+                }
                 Err(error) => reply.error(errno(error)),
             }
         });
@@ -338,69 +372,86 @@ impl Filesystem for Requests {
     fn write(
         &self,
         request: &Request,
-        ino: INodeNo,
-        _: FileHandle,
+        _: INodeNo,
+        id: FileHandle,
         offset: u64,
         bytes: &[u8],
-        _: WriteFlags,
+        origin: WriteFlags,
         flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let is_append = flags.0 & libc::O_APPEND != 0;
-        let (ino, len) = (Ino(ino.0), bytes.len() as u32);
-        let written = self
-            .vfs()
-            .write(&caller(request), ino, offset, bytes, is_append);
-        self.dispatcher
-            .slow(move |vfs| match written.and_then(|()| vfs.foresee(ino)) {
+        let caller = (!origin.contains(WriteFlags::FUSE_WRITE_CACHE)).then(|| caller(request));
+        let change = match flags.0 & libc::O_APPEND {
+            0 => Change::Write(offset, bytes),
+            _ => Change::Append(offset, bytes),
+        };
+        let (handle, len) = (self.vfs.handles().get(id.0), bytes.len() as u32);
+        match handle.and_then(|handle| Ok((handle.change(caller.as_ref(), &change)?, handle))) {
+            Ok((true, handle)) => self.run(Lane::Save, move |_| match handle.foresee() {
                 Ok(()) => reply.written(len),
                 Err(error) => reply.error(errno(error)),
-            });
+            }),
+            Ok((false, _)) => reply.written(len),
+            Err(error) => reply.error(errno(error)),
+        }
     }
 
     fn flush(
         &self,
-        _: &Request,
-        ino: INodeNo,
-        handle: FileHandle,
+        request: &Request,
+        _: INodeNo,
+        id: FileHandle,
         _: LockOwner,
         reply: ReplyEmpty,
     ) {
-        match handle {
-            WRITER => self
-                .dispatcher
-                .slow(move |vfs| answer(reply, vfs.flush(Ino(ino.0)))),
+        if self.skips_open {
             // This switches the request off for the whole mount.
-            _ if self.skips_open => reply.error(Errno::ENOSYS),
-            _ => reply.ok(),
+            return reply.error(Errno::ENOSYS);
+        }
+        let (caller, Ok(handle)) = (caller(request), self.vfs.handles().get(id.0)) else {
+            return reply.ok();
+        };
+        match handle.note_close(&caller) {
+            Ok(true) => self.run(Lane::Save, move |_| answer(reply, handle.close(&caller))),
+            noted => answer(reply, noted.map(drop)),
         }
     }
 
-    fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.dispatcher
-            .slow(move |vfs| answer(reply, vfs.fsync(Ino(ino.0))));
+    fn fsync(&self, _: &Request, ino: INodeNo, id: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.run(Lane::Save, move |vfs| match vfs.handles().get(id.0) {
+            Ok(handle) => answer(reply, handle.fsync()),
+            Err(_) => answer(reply, vfs.fsync_reader(Ino(ino.0))),
+        });
     }
 
     fn release(
         &self,
         _: &Request,
         ino: INodeNo,
-        handle: FileHandle,
+        id: FileHandle,
         _: OpenFlags,
         _: Option<LockOwner>,
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.dispatcher.slow_if(handle == WRITER, move |vfs| {
-            answer(reply, vfs.release(Ino(ino.0), handle == WRITER))
+        if id == READER {
+            self.vfs.release_reader(Ino(ino.0));
+            return reply.ok();
+        }
+        let saves = self.vfs.handles().note_release(id.0);
+        // The answer goes first, because the kernel sends only so many releases at a time.
+        reply.ok();
+        self.run(saves.then_some(Lane::Save), move |vfs| {
+            vfs.handles().finish(id.0)
         });
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let (caller, name) = (caller(request), name.as_bytes().to_vec());
-        self.dispatcher
-            .slow(move |vfs| answer(reply, vfs.unlink(&caller, Ino(parent.0), &name)));
+        self.run_in(parent, Lane::Save, move |vfs| {
+            answer(reply, vfs.unlink(&caller, Ino(parent.0), &name));
+        });
     }
 
     fn rename(
@@ -419,7 +470,7 @@ impl Filesystem for Requests {
         }
         let (caller, may_replace) = (caller(request), flags.is_empty());
         let (name, new_name) = (name.to_owned(), new_name.to_owned());
-        self.dispatcher.slow(move |vfs| {
+        self.run_in(parent, Lane::Save, move |vfs| {
             let from = (Ino(parent.0), name.as_bytes());
             let to = (Ino(new_parent.0), new_name.as_bytes());
             answer(reply, vfs.rename(&caller, from, to, may_replace));
@@ -437,7 +488,7 @@ impl Filesystem for Requests {
     ) {
         let (caller, ttl) = (caller(request), self.ttl());
         let (name, target) = (name.to_owned(), target.as_os_str().to_owned());
-        self.dispatcher.slow(move |vfs| {
+        self.run_in(parent, Lane::Save, move |vfs| {
             match vfs.symlink(&caller, Ino(parent.0), name.as_bytes(), target.as_bytes()) {
                 Ok(made) => reply.entry(&ttl, &file_attr(&made), GENERATION),
                 Err(error) => reply.error(errno(error)),
@@ -463,7 +514,7 @@ impl Filesystem for Requests {
         if !backing::is_question(opcode) {
             return reply.error(Errno::ENOTTY);
         }
-        let (caller, vfs) = (caller(request), self.vfs());
+        let (caller, vfs) = (caller(request), &self.vfs);
         match vfs.real_path(&caller, Ino(ino.0), Backing::question(question)) {
             Ok(path) => {
                 let is_own = !caller.is_foreign();
@@ -484,21 +535,21 @@ impl Filesystem for Requests {
         reply: ReplyXattr,
     ) {
         // After ENOSYS the kernel stops asking, which saves a request at each write.
-        if !self.vfs().has_images() {
+        if !self.vfs.has_images() {
             return reply.error(Errno::ENOSYS);
         }
         let (caller, ino, name) = (caller(request), Ino(ino.0), name.as_bytes().to_vec());
-        self.dispatcher.slow_if(ino.is_in_image(), move |vfs| {
+        self.run(lane_to_inspect(ino), move |vfs| {
             answer_xattr(reply, room, vfs.xattr(&caller, ino, &name));
         });
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
-        if !self.vfs().has_images() {
+        if !self.vfs.has_images() {
             return reply.error(Errno::ENOSYS);
         }
         let (caller, ino) = (caller(request), Ino(ino.0));
-        self.dispatcher.slow_if(ino.is_in_image(), move |vfs| {
+        self.run(lane_to_inspect(ino), move |vfs| {
             answer_xattr(reply, room, vfs.xattr_names(&caller, ino));
         });
     }
@@ -513,12 +564,12 @@ impl Filesystem for Requests {
         reply: ReplyLseek,
     ) {
         // After ENOSYS the kernel answers by itself, as for files without holes.
-        if !self.vfs().has_images() {
+        if !self.vfs.has_images() {
             return reply.error(Errno::ENOSYS);
         }
         // A negative offset becomes one past the end, and both give ENXIO.
         let (ino, offset) = (Ino(ino.0), offset.cast_unsigned());
-        self.dispatcher.slow_if(ino.is_in_image(), move |vfs| {
+        self.run(lane_to_inspect(ino), move |vfs| {
             match region(whence).and_then(|wanted| vfs.seek(ino, offset, wanted)) {
                 Ok(found) => reply.offset(found.cast_signed()),
                 Err(error) => reply.error(errno(error)),
@@ -564,21 +615,40 @@ impl Filesystem for Requests {
         reply.error(refusal(parent, Errno::EPERM));
     }
 
+    /// An ACL is taken as the chmod that it implies, because `cp -p` fails if it is refused.
     fn setxattr(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
-        _: &OsStr,
-        _: &[u8],
+        name: &OsStr,
+        value: &[u8],
         _: i32,
         _: u32,
         reply: ReplyEmpty,
     ) {
-        reply.error(refusal(ino, self.no_xattrs()));
+        let mode = match name.to_str() {
+            Some(acl::ATTRIBUTE) => Some(acl::mode_of(value)),
+            Some(acl::DEFAULT_ATTRIBUTE) => None,
+            _ => return reply.error(refusal(ino, Errno::EOPNOTSUPP)),
+        };
+        let new = Overrides {
+            mode,
+            ..Overrides::default()
+        };
+        answer(
+            reply,
+            self.vfs.set_attributes(&caller(request), Ino(ino.0), new),
+        );
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, _: &OsStr, reply: ReplyEmpty) {
-        reply.error(refusal(ino, self.no_xattrs()));
+        // Programs see EOPNOTSUPP for both, but ENOSYS switches the request off for the whole mount.
+        let errno = if self.vfs.has_images() {
+            Errno::EOPNOTSUPP
+        } else {
+            Errno::ENOSYS
+        };
+        reply.error(refusal(ino, errno));
     }
 }
 

@@ -7,7 +7,7 @@ use fuser::{Config, MountOption, SessionACL};
 use rustix::mount::{MountFlags, mount_remount};
 use rustix::process::geteuid;
 
-use super::dispatch::THREADS;
+use super::pool::RECEIVERS;
 
 /// Who may use the mount beside its owner.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -33,7 +33,7 @@ impl Settings {
     pub(super) fn config(&self, source: &Path, labels: &[String]) -> Config {
         let custom = |option: &str| MountOption::CUSTOM(option.to_owned());
         let mut config = Config::default();
-        config.n_threads = Some(THREADS);
+        config.n_threads = Some(RECEIVERS);
         config.acl = match self.sharing {
             Sharing::Everyone => SessionACL::All,
             Sharing::Root => SessionACL::RootAndOwner,

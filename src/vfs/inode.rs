@@ -90,6 +90,23 @@ pub struct Overrides {
     pub mtime: Option<SystemTime>,
 }
 
+impl Overrides {
+    /// Adds these to the `old` overrides of a file that would otherwise show `plain`. sed sets the
+    /// mode and owner that a file has anyway. Those are left out, so that they follow the package.
+    pub(super) fn on_top_of(self, old: Option<&Self>, plain: &Attributes) -> Option<Self> {
+        let old = old.copied().unwrap_or_default();
+        let mode = self.mode.map(|mode| mode & 0o7777);
+        let merged = Self {
+            mode: mode.or(old.mode).filter(|&mode| mode != plain.mode),
+            uid: self.uid.or(old.uid).filter(|&uid| uid != plain.uid),
+            gid: self.gid.or(old.gid).filter(|&gid| gid != plain.gid),
+            atime: self.atime.or(old.atime),
+            mtime: self.mtime.or(old.mtime),
+        };
+        (merged != Self::default()).then_some(merged)
+    }
+}
+
 impl Attributes {
     pub(super) fn with(self, overrides: Option<&Overrides>) -> Self {
         let Some(set) = overrides else { return self };

@@ -15,8 +15,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::mpsc::Receiver;
 
-pub use self::entries::{Creation, Intent};
-use self::entries::{Folder, Listings, Shared};
+pub use self::entries::{Change, Creation, Handle, Handles, Intent, is_lookup_personal};
+use self::entries::{Folder, OpenFolders, Shared};
 use self::image::Images;
 pub use self::image::{ImageCache, NAME as IMAGE};
 pub use self::inode::{Attributes, Ino, Kind, Overrides, Region};
@@ -37,7 +37,8 @@ use crate::store::{Scan, Source, Store};
 pub struct Vfs {
     tree: Arc<Tree>,
     shared: Arc<Shared>,
-    listings: Listings,
+    open_folders: OpenFolders,
+    handles: Handles,
     prefetch: Arc<Prefetch>,
     /// `None` without `-o image`.
     payloads: Option<Arc<Payloads>>,
@@ -54,13 +55,15 @@ impl Vfs {
         let (announcer, announcements) = Announcer::new();
         let images = image_cache.map(|cache| Images::new(Arc::clone(&store.reader), &cache));
         let shared = Shared::new(store, announcer.clone(), images.is_some().then_some(IMAGE));
+        let shared = Arc::new(shared);
         let tree = Tree::new(source, layout, scan, Arc::clone(&shared), announcer);
         let tree = Arc::new(tree);
         let vfs = Self {
             payloads: images.map(|images| Arc::new(Payloads::new(images, Arc::clone(&tree)))),
             tree,
             shared,
-            listings: Listings::default(),
+            open_folders: OpenFolders::default(),
+            handles: Handles::default(),
             prefetch: Arc::default(),
         };
         (vfs, announcements)
@@ -71,11 +74,11 @@ impl Vfs {
     }
 
     pub fn history_dir(&self) -> Option<&Path> {
-        self.shared.store().saver.history().map(History::dir)
+        self.shared.store.saver.history().map(History::dir)
     }
 
     pub fn key_name(&self) -> Option<&str> {
-        self.shared.store().saver.key().map(Key::name)
+        self.shared.store.saver.key().map(Key::name)
     }
 
     /// The directory or package of SOURCE that a path below a directory leads to, or into.
@@ -108,17 +111,24 @@ impl Vfs {
         });
     }
 
-    /// Returns once the index shows every save so far.
-    pub fn sync(&self) -> Result<()> {
-        self.shared.store().indexes.sync()
+    /// Syncs a folder, or from a directory of folders the whole mount. Returns once every file
+    /// that has been closed is saved and in the index, and fails if an edit was dropped unnoticed.
+    pub fn sync(&self, caller: &Caller, dir: Ino) -> Result<()> {
+        let is_below = |ino: Ino| dir.is_above_folders() || ino.folder() == dir.folder();
+        self.handles.settle(is_below);
+        self.shared.store.indexes.sync()?;
+        self.shared.dropped.report(caller.uid, is_below)
     }
 
     /// Ends the mount's work.
-    pub fn close(&self, all_files_are_closed: bool) -> Result<()> {
+    pub fn close(&self, is_unmounted: bool) -> Result<()> {
+        self.handles.close(is_unmounted);
+        let closed = self.shared.store.saver.close();
+        self.handles.report_unsaved();
         for folder in self.tree.folders() {
-            entries::close(&folder, all_files_are_closed);
+            folder.report_scratch_files("the mount has ended");
         }
-        self.shared.store().saver.close()
+        closed
     }
 
     pub fn lookup(&self, caller: &Caller, parent: Ino, name: &[u8]) -> Result<Attributes> {
@@ -145,7 +155,7 @@ impl Vfs {
         if let Some(payloads) = self.payloads_for(ino) {
             payloads.images.forget(ino, count);
         } else if let Ok(folder) = self.tree.folder(ino) {
-            entries::forget(&folder, ino.slot(), count);
+            folder.forget(ino.slot(), count);
         }
     }
 
@@ -157,7 +167,7 @@ impl Vfs {
     }
 
     pub fn set_attributes(&self, caller: &Caller, ino: Ino, new: Overrides) -> Result<()> {
-        entries::set_attributes(caller, &*self.folder(ino)?, ino.slot(), new)
+        self.folder(ino)?.set_attributes(caller, ino.slot(), new)
     }
 
     /// The value of an extended attribute. Only images have any.
@@ -203,7 +213,7 @@ impl Vfs {
             match (ino.is_above_folders(), wanted.contains(Access::WRITE_OK)) {
                 (true, true) => Err(Errno::ACCESS.into()),
                 (true, false) => may(wanted),
-                (false, true) => entries::check_writable(caller, &*self.folder(ino)?).map(drop),
+                (false, true) => self.folder(ino)?.check_writable(caller).map(drop),
                 (false, false) => may(Access::READ_OK),
             }
         };
@@ -219,11 +229,11 @@ impl Vfs {
         if let Some(payloads) = self.payloads_for(ino) {
             return payloads.enter(caller, ino).map(|_| 0);
         }
-        self.listings.open(caller, &*self.folder(ino)?)
+        self.open_folders.open(caller, &*self.folder(ino)?)
     }
 
     pub fn close_dir(&self, handle: u64) {
-        self.listings.close(handle);
+        self.open_folders.close(handle);
     }
 
     /// Each child that `sink` takes counts as looked up.
@@ -254,7 +264,7 @@ impl Vfs {
             has_room = sink(name, attributes, next);
             has_room
         };
-        self.listings
+        self.open_folders
             .read(caller, &*self.folder(ino)?, handle, offset, entries)?;
         match &self.payloads {
             Some(payloads) if has_room && offset < AFTER_IMAGE => payloads.list(caller, ino, sink),
@@ -262,20 +272,40 @@ impl Vfs {
         }
     }
 
-    /// `prime` may be given the file's bytes, for the page cache.
-    pub fn open(
+    /// `prime` may be given the start of the file, for the page cache. A read-only handle has no
+    /// state of its own, and ends with `release_reader`.
+    pub fn open_for_reading(
         &self,
         caller: &Caller,
         ino: Ino,
-        intent: Intent,
         prime: impl FnOnce(&[u8]),
     ) -> Result<()> {
-        if let Some(payloads) = self.payloads_for(ino)
-            && intent == Intent::Read
-        {
-            return payloads.enter(caller, ino)?.open(ino, prime);
+        match self.payloads_for(ino) {
+            Some(payloads) => payloads.enter(caller, ino)?.open(ino, prime),
+            None => entries::open_for_reading(caller, &*self.folder(ino)?, ino.slot(), prime),
         }
-        entries::open(caller, &*self.folder(ino)?, ino.slot(), intent, prime)
+    }
+
+    /// A reader saves nothing, and only waits for the writers that have closed the file.
+    pub fn fsync_reader(&self, ino: Ino) -> Result<()> {
+        self.handles.settle(|file| file == ino);
+        (self.folder(ino)).map_or(Ok(()), |folder| folder.ensure_not_failed(ino.slot()))
+    }
+
+    pub fn release_reader(&self, ino: Ino) {
+        if let Ok(folder) = self.folder(ino) {
+            folder.release(ino.slot());
+        }
+    }
+
+    /// Returns the id of a handle in `handles`.
+    pub fn open_for_writing(&self, caller: &Caller, ino: Ino, intent: Intent) -> Result<u64> {
+        let handle = Handle::open(caller, &self.folder(ino)?, ino.slot(), intent)?;
+        Ok(self.handles.insert(handle))
+    }
+
+    pub fn handles(&self) -> &Handles {
+        &self.handles
     }
 
     /// For after an open or a read has been answered. `prime` may be given the bytes of the files
@@ -298,62 +328,26 @@ impl Vfs {
         Ok(rest[..rest.len().min(len as usize)].to_vec())
     }
 
-    pub fn write(
-        &self,
-        caller: &Caller,
-        ino: Ino,
-        offset: u64,
-        bytes: &[u8],
-        is_append: bool,
-    ) -> Result<()> {
-        entries::write(
-            caller,
-            &*self.folder(ino)?,
-            ino.slot(),
-            offset,
-            bytes,
-            is_append,
-        )
-    }
-
-    pub fn foresee(&self, ino: Ino) -> Result<()> {
-        entries::foresee(&*self.folder(ino)?, ino.slot())
-    }
-
-    pub fn resize(&self, caller: &Caller, ino: Ino, len: u64) -> Result<()> {
-        entries::resize(caller, &*self.folder(ino)?, ino.slot(), len)
-    }
-
+    /// `truncate(2)`, which has no `close` to wait for.
     pub fn truncate(&self, caller: &Caller, ino: Ino, len: u64) -> Result<()> {
-        entries::truncate(caller, &*self.folder(ino)?, ino.slot(), len)
+        let id = self.open_for_writing(caller, ino, Intent::Change)?;
+        let handle = self.handles.get(id)?;
+        let resized = handle.change(Some(caller), &Change::Resize(len));
+        let saved = resized.and_then(|_| handle.fsync());
+        self.handles.finish(id);
+        saved
     }
 
-    pub fn flush(&self, ino: Ino) -> Result<()> {
-        entries::flush(&*self.folder(ino)?, ino.slot())
-    }
-
-    pub fn fsync(&self, ino: Ino) -> Result<()> {
-        if ino.is_in_image() {
-            return Ok(());
-        }
-        entries::fsync(&*self.folder(ino)?, ino.slot())
-    }
-
-    pub fn release(&self, ino: Ino, is_writer: bool) -> Result<()> {
-        if ino.is_in_image() {
-            return Ok(());
-        }
-        entries::release(&*self.folder(ino)?, ino.slot(), is_writer)
-    }
-
+    /// Also returns the id of a handle in `handles`.
     pub fn create(
         &self,
         caller: &Caller,
         parent: Ino,
         name: &[u8],
         creation: Creation,
-    ) -> Result<Attributes> {
-        entries::create(caller, &*self.folder(parent)?, name, creation)
+    ) -> Result<(Attributes, u64)> {
+        let (made, handle) = entries::create(caller, &self.folder(parent)?, name, creation)?;
+        Ok((made, self.handles.insert(handle)))
     }
 
     pub fn symlink(
@@ -388,7 +382,7 @@ impl Vfs {
         {
             return Err(Errno::ROFS.into());
         }
-        entries::rename(caller, &folder, from.1, to.1, may_replace)
+        entries::rename(caller, &folder, (from.1, to.1), may_replace)
     }
 
     /// `Some` for an inode in an image.
@@ -396,7 +390,8 @@ impl Vfs {
         self.payloads.as_deref().filter(|_| ino.is_in_image())
     }
 
-    /// The folder that an inode is, or is an entry of. What images do not answer is a change.
+    /// The folder that an inode is, or is a file of. Images are read-only, so a request about an
+    /// image that reaches this point is a write.
     fn folder(&self, ino: Ino) -> Result<Arc<Folder>> {
         if ino.is_in_image() {
             return Err(Errno::ROFS.into());

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
-use super::entries;
 use super::image::{Images, NAME, Sweep};
 use super::inode::{Attributes, Ino, Sink};
 use super::tree::Tree;
@@ -60,7 +59,7 @@ impl Payloads {
     /// A folder's `image`, if it has one.
     pub fn top(&self, caller: &Caller, folder: Ino) -> Result<Option<Ino>> {
         let folder = self.tree.folder(folder)?;
-        let (opened, edition) = entries::open_edition(caller, &folder)?;
+        let (opened, edition) = folder.open_as(caller)?;
         Ok(self.images.top(folder.ino(), edition, &opened))
     }
 

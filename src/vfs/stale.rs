@@ -21,6 +21,18 @@ pub enum Stale {
     Listing(Ino),
 }
 
+impl Stale {
+    /// The folder, if this is about a name in one.
+    pub fn folder(&self) -> Option<Ino> {
+        match *self {
+            Self::Name { parent, .. } | Self::Doubtful { parent, .. } => {
+                Some(parent).filter(|parent| !parent.is_above_folders())
+            }
+            Self::Attributes(_) | Self::Listing(_) => None,
+        }
+    }
+}
+
 #[derive(Clone)]
 pub struct Announcer(Sender<Stale>);
 

@@ -39,6 +39,15 @@ fn node_count(vfs: &Vfs, folder: Ino) -> usize {
     vfs.tree.folder(folder).unwrap().node_count()
 }
 
+/// Appends at `offset` through a handle, and releases it.
+fn append_and_release(vfs: &Vfs, id: u64, offset: u64, bytes: &[u8]) {
+    let handle = vfs.handles().get(id).unwrap();
+    handle
+        .change(Some(&ROOT), &Change::Append(offset, bytes))
+        .unwrap();
+    vfs.handles().finish(id);
+}
+
 #[test]
 fn a_forgotten_entry_costs_nothing_and_comes_back_the_same() {
     on_package(|vfs, folder, _, _| {
@@ -64,14 +73,11 @@ fn forgetting_loses_neither_scratch_files_nor_chmod() {
             },
         )
         .unwrap();
-        let scratch = vfs
+        let (scratch, id) = vfs
             .create(&ROOT, folder, b".swp", Creation::default())
-            .unwrap()
-            .ino;
-        vfs.write(&ROOT, scratch, 0, b"kept", false)
-            .and(vfs.release(scratch, true))
             .unwrap();
-        [entry, scratch]
+        append_and_release(vfs, id, 0, b"kept");
+        [entry, scratch.ino]
             .into_iter()
             .for_each(|ino| vfs.forget(ino, 1));
         assert_eq!(vfs.lookup(&ROOT, folder, b"USE").unwrap().mode, 0o700);
@@ -86,25 +92,21 @@ fn forgetting_loses_neither_scratch_files_nor_chmod() {
 #[test]
 fn an_open_that_keeps_losing_to_outside_changes_is_refused_only_once() {
     on_package(|vfs, folder, package, _| {
-        let lose_race = |value, intent| {
+        let lose_race = |value| {
             let ino = vfs.lookup(&ROOT, folder, b"USE").unwrap().ino;
             package.write("USE", value).unwrap();
-            vfs.open(&ROOT, ino, intent, |_| ())
-                .map(|()| ino)
-                .map_err(|error| error.errno())
+            ino
         };
-        assert_eq!(lose_race("a", Intent::Read), Err(Errno::STALE));
-        assert_eq!(
-            vfs.read(lose_race("b", Intent::Read).unwrap(), 0, 99)
-                .unwrap(),
-            b"a"
-        );
+        let read = |ino| {
+            vfs.open_for_reading(&ROOT, ino, |_| ())
+                .and_then(|()| vfs.read(ino, 0, 99))
+        };
+        assert_eq!(read(lose_race("a")).unwrap_err().errno(), Errno::STALE);
+        assert_eq!(read(lose_race("b")).unwrap(), b"a");
 
-        assert_eq!(lose_race("c", Intent::Write), Err(Errno::STALE));
-        let ino = lose_race("d", Intent::Write).unwrap();
-        vfs.write(&ROOT, ino, 1, b"+", true)
-            .and(vfs.release(ino, true))
-            .unwrap();
+        let write = |ino| vfs.open_for_writing(&ROOT, ino, Intent::Change);
+        assert_eq!(write(lose_race("c")).unwrap_err().errno(), Errno::STALE);
+        append_and_release(vfs, write(lose_race("d")).unwrap(), 1, b"+");
         assert_eq!(package.read("USE").unwrap().unwrap(), b"d+");
         assert_eq!(
             vfs.read(vfs.lookup(&ROOT, folder, b"USE").unwrap().ino, 0, 99)
@@ -118,9 +120,8 @@ fn an_open_that_keeps_losing_to_outside_changes_is_refused_only_once() {
 fn a_change_whose_release_was_lost_to_the_unmount_is_saved() {
     on_package(|vfs, folder, package, _| {
         let entry = vfs.lookup(&ROOT, folder, b"USE").unwrap().ino;
-        vfs.open(&ROOT, entry, Intent::Replace, |_| ())
-            .and(vfs.flush(entry))
-            .unwrap();
+        let id = vfs.open_for_writing(&ROOT, entry, Intent::Replace).unwrap();
+        assert!(!vfs.handles().get(id).unwrap().note_close(&ROOT).unwrap());
         assert_eq!(package.read("USE").unwrap().unwrap(), b"ssl");
         vfs.close(true).unwrap();
         assert_eq!(package.read("USE").unwrap().unwrap(), b"");

@@ -9,11 +9,15 @@ use super::file::Stamp;
 use crate::error::{Errno, Result};
 
 pub const ATTRIBUTE: &str = "system.posix_acl_access";
+/// The list that a directory passes on to new files.
+pub const DEFAULT_ATTRIBUTE: &str = "system.posix_acl_default";
 
+const OWNER: u8 = 0x01;
 const USER: u8 = 0x02;
 const OWNING_GROUP: u8 = 0x04;
 const GROUP: u8 = 0x08;
 const MASK: u8 = 0x10;
+const OTHER: u8 = 0x20;
 
 /// Pairs of an id and its rights. Plain mode bits are a list with no named users, groups or mask.
 pub struct Acl {
@@ -41,10 +45,7 @@ impl Acl {
             Ok(_) | Err(Errno::NODATA | Errno::NOTSUP) => {}
             Err(errno) => return Err(errno.into()),
         }
-        // A 32-bit version, then for each rule a 16-bit tag and rights and a 32-bit id.
-        let (rules, _) = stored.get(4..).unwrap_or_default().as_chunks::<8>();
-        for &[tag, _, rights, _, id @ ..] in rules {
-            let (id, rights) = (u32::from_le_bytes(id), u32::from(rights));
+        for (tag, id, rights) in rules(&stored) {
             match tag {
                 USER => acl.users.push((id, rights)),
                 OWNING_GROUP => acl.groups[0] = (gid, rights),
@@ -72,4 +73,25 @@ impl Acl {
             groups.any(|(_, rights)| grants(rights & self.mask))
         }
     }
+}
+
+/// The mode bits that setting the list `stored` gives a file.
+pub fn mode_of(stored: &[u8]) -> u32 {
+    let rights =
+        |wanted| rules(stored).find_map(|(tag, _, rights)| (tag == wanted).then_some(rights & 7));
+    let classes = [
+        rights(OWNER),
+        rights(MASK).or(rights(OWNING_GROUP)),
+        rights(OTHER),
+    ];
+    classes
+        .into_iter()
+        .fold(0, |mode, class| mode << 3 | class.unwrap_or(0))
+}
+
+/// The tag, id and rights of each rule. The attribute holds a 32-bit version, and then for each
+/// rule a 16-bit tag, 16-bit rights and a 32-bit id.
+fn rules(stored: &[u8]) -> impl Iterator<Item = (u8, u32, u32)> {
+    let (rules, _) = stored.get(4..).unwrap_or_default().as_chunks::<8>();
+    (rules.iter()).map(|&[tag, _, rights, _, id @ ..]| (tag, u32::from_le_bytes(id), rights.into()))
 }

@@ -2,7 +2,7 @@
 //! Nothing here knows of packages.
 
 pub mod access;
-mod acl;
+pub mod acl;
 pub mod dir;
 pub mod file;
 pub mod leftover;

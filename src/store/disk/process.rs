@@ -1,9 +1,11 @@
-//! What can be learnt of the process behind a request, while that waits for its answer.
+//! What can be learnt of a calling process, while it waits for the answer to its request.
 
-use std::fs::{self, File};
-use std::io::Read;
+use std::fs::{self, DirEntry, File};
+use std::io::{ErrorKind, Read};
+use std::os::unix::fs::MetadataExt;
 
 use nix::unistd::{Pid, getpgid};
+use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
 
 /// A mass edit names every file on its command line. The start says enough.
 const MAX_COMMAND_LINE: u64 = 1 << 10;
@@ -17,10 +19,60 @@ pub fn command_line(pid: u32) -> Vec<u8> {
     line
 }
 
-pub fn is_program(pid: u32, name: &str) -> bool {
-    let line = command_line(pid);
-    let program = line.split(|&byte| byte == 0).next().unwrap_or_default();
-    program.rsplit(|&byte| byte == b'/').next() == Some(name.as_bytes())
+/// A process, which is equal to itself through whichever of its threads it was seen.
+#[derive(Clone, Copy)]
+pub struct Process {
+    id: u32,
+    parent: u32,
+    seen_as: u32,
+}
+
+impl PartialEq for Process {
+    fn eq(&self, other: &Self) -> bool {
+        self.id == other.id
+    }
+}
+
+impl Process {
+    pub fn of(thread: u32) -> Self {
+        let status = status(thread);
+        Self {
+            id: numbers(&status, "Tgid:").next().unwrap_or(thread),
+            parent: numbers(&status, "PPid:").next().unwrap_or_default(),
+            seen_as: thread,
+        }
+    }
+
+    pub fn was_seen_as(&self, thread: u32) -> bool {
+        [self.id, self.seen_as].contains(&thread)
+    }
+
+    pub fn parent(&self) -> Self {
+        Self::of(self.parent)
+    }
+
+    /// Whether a descriptor numbered `lowest` or higher is open for writing to the file with this
+    /// inode number. `None` if that cannot be told.
+    pub fn writes(&self, inode: u64, lowest: u32) -> Option<bool> {
+        let descriptors = match fs::read_dir(format!("/proc/{}/fd", self.id)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Some(false),
+            descriptors => descriptors.ok()?,
+        };
+        // The mode of the link tells how the file is open.
+        let is_wanted = |link: &DirEntry| {
+            let number = link.file_name().to_str().and_then(|it| it.parse().ok());
+            number >= Some(lowest) && link.metadata().is_ok_and(|it| it.mode() & 0o200 != 0)
+        };
+        let mut links = descriptors.flatten().filter(is_wanted).peekable();
+        // A process has no command line during `exec`. Following its links could then wait for that
+        // `exec`, which may be waiting for us to close its files.
+        if links.peek().is_some() && command_line(self.id).is_empty() {
+            return None;
+        }
+        let target =
+            |link: DirEntry| statx(CWD, link.path(), AtFlags::STATX_DONT_SYNC, StatxFlags::INO);
+        Some(links.any(|link| target(link).is_ok_and(|file| file.stx_ino == inode)))
+    }
 }
 
 /// The supplementary groups.
@@ -30,7 +82,11 @@ pub fn groups(pid: u32) -> Vec<u32> {
 
 /// Empty if the process cannot be seen.
 fn status(pid: u32) -> String {
-    let status = fs::read(format!("/proc/{pid}/status")).unwrap_or_default();
+    let mut status = Vec::with_capacity(4 << 10);
+    let file = File::open(format!("/proc/{pid}/status"));
+    // With a limit, reading does not first ask for the size, which /proc does not know.
+    file.and_then(|file| file.take(u64::MAX).read_to_end(&mut status))
+        .ok();
     String::from_utf8_lossy(&status).into()
 }
 

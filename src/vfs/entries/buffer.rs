@@ -1,95 +1,139 @@
-//! The bytes of a file that is open or lives only in memory, and the bound on all such bytes
-//! that are not saved.
+//! The bytes of a file that is open or lives only in memory, and the bound on unsaved bytes.
 
-use std::mem;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::error::{Errno, Error, Result};
-use crate::store::history::Author;
+use crate::store::disk::access::Caller;
 
 const MAX_UNSAVED: usize = 512 << 20;
-/// Charged for each file in memory, so that empty ones are bounded too.
+/// Charged for each file in memory, so that empty files are bounded too.
 const FILE_COST: usize = 512;
+
+/// The unsaved bytes of all folders. A process serves one mount.
+static UNSAVED: AtomicUsize = AtomicUsize::new(0);
 
 /// Shared until written, so that a snapshot for a save costs nothing.
 pub type Bytes = Arc<Vec<u8>>;
 
 pub struct Buffer {
-    pub bytes: Bytes,
-    pub handles: u32,
-    pub writers: u32,
-    /// The longest that the value may become.
-    pub room: u64,
-    /// From this length on, it is time to ask again whether a save could succeed.
-    pub next_foresight: usize,
-    pub unsaved: Option<Unsaved>,
-    /// Who made the unsaved change. Whoever closes the file may be another, or unknown.
-    pub author: Author,
-    pub charge: Charge,
+    bytes: Bytes,
+    edit: Option<Edit>,
+    /// This buffer's part of `UNSAVED`.
+    charge: usize,
 }
 
-#[derive(Clone, Copy)]
-pub struct Unsaved {
+/// How a buffer differs from the entry in the package.
+#[derive(Clone, Default)]
+pub struct Edit {
     /// Where the new bytes start, if all were appended. A save then adds them to the value on
-    /// disk, and so keeps what others have appended meanwhile.
+    /// disk, and so keeps what other programs have appended meanwhile.
     pub appended_at: Option<usize>,
-    /// Whether `close` saves. Not after a mere O_TRUNC, for a shell closes a copy of the
-    /// descriptor before the first write.
-    pub is_due: bool,
+    /// The opener of each handle that has a part in the edit. The latest to write comes last.
+    pub openers: Vec<Arc<Caller>>,
 }
 
-impl Buffer {
-    pub fn new(bytes: Bytes, budget: &Budget) -> Box<Self> {
-        let charge = Charge {
-            budget: budget.clone(),
-            held: 0,
-        };
-        Box::new(Self {
-            bytes,
-            handles: 0,
-            writers: 0,
-            room: 0,
-            next_foresight: 0,
-            unsaved: None,
-            author: Author::default(),
-            charge,
-        })
+pub enum Change<'a> {
+    /// Empties the file, and with it the part that other handles had in the edit.
+    Empty,
+    /// Makes a new file exist.
+    Create,
+    Resize(u64),
+    Write(u64, &'a [u8]),
+    /// A write through O_APPEND, at what the kernel takes for the end.
+    Append(u64, &'a [u8]),
+}
+
+impl Change<'_> {
+    pub fn len_after(&self, len: u64) -> u64 {
+        match *self {
+            Self::Empty | Self::Create => 0,
+            Self::Resize(len) => len,
+            Self::Write(at, bytes) | Self::Append(at, bytes) => {
+                len.max(at.saturating_add(bytes.len() as u64))
+            }
+        }
     }
 }
 
-/// How much unsaved data there is in the whole mount.
-#[derive(Clone, Default)]
-pub struct Budget(Arc<AtomicUsize>);
+impl Buffer {
+    pub fn new(bytes: Bytes) -> Self {
+        Self {
+            bytes,
+            edit: None,
+            charge: 0,
+        }
+    }
 
-/// One file's share of the budget.
-pub struct Charge {
-    budget: Budget,
-    held: usize,
-}
+    pub fn bytes(&self) -> &Bytes {
+        &self.bytes
+    }
 
-impl Charge {
-    pub fn cover(&mut self, len: usize) -> Result<()> {
-        let wanted = len + FILE_COST;
-        let fits =
-            |total: usize| Some(total - self.held + wanted).filter(|&total| total <= MAX_UNSAVED);
-        if self.budget.0.fetch_update(Relaxed, Relaxed, fits).is_err() {
+    pub fn edit(&self) -> Option<&Edit> {
+        self.edit.as_ref()
+    }
+
+    /// Fails with no effect if the result would pass the bound on unsaved bytes.
+    pub fn change(&mut self, change: &Change<'_>, opener: &Arc<Caller>) -> Result<()> {
+        let old_len = self.bytes.len();
+        let len = usize::try_from(change.len_after(old_len as u64)).map_err(|_| Errno::FBIG)?;
+        self.charge_for(len)?;
+        if len < old_len {
+            // A new allocation, because a shortened vector would keep its memory.
+            self.bytes = Arc::new(self.bytes[..len].to_vec());
+        }
+        let value = Arc::make_mut(&mut self.bytes);
+        value.resize(len, 0);
+        if let Change::Write(at, bytes) | Change::Append(at, bytes) = *change {
+            value[at as usize..][..bytes.len()].copy_from_slice(bytes);
+        }
+
+        let edit = self.edit.get_or_insert(Edit {
+            appended_at: Some(old_len),
+            openers: Vec::new(),
+        });
+        match *change {
+            Change::Empty => *edit = Edit::default(),
+            Change::Create => {}
+            Change::Append(at, _) if at == old_len as u64 => {}
+            _ => edit.appended_at = None,
+        }
+        edit.openers.retain(|other| !Arc::ptr_eq(other, opener));
+        edit.openers.push(Arc::clone(opener));
+        Ok(())
+    }
+
+    /// Notes that the package now holds `saved`, which were these bytes a moment ago.
+    pub fn mark_saved(&mut self, saved: &Bytes) {
+        // Any write since then has had to copy the bytes.
+        if Arc::ptr_eq(&self.bytes, saved) {
+            self.edit = None;
+            UNSAVED.fetch_sub(std::mem::take(&mut self.charge), Relaxed);
+        } else if let Some(edit) = &mut self.edit {
+            edit.appended_at = edit.appended_at.map(|_| saved.len());
+        }
+    }
+
+    /// Counts the buffer as `len` unsaved bytes.
+    pub fn charge_for(&mut self, len: usize) -> Result<()> {
+        let charge = len.saturating_add(FILE_COST);
+        let fits = |total: usize| {
+            let total = (total - self.charge).saturating_add(charge);
+            (total <= MAX_UNSAVED).then_some(total)
+        };
+        if UNSAVED.fetch_update(Relaxed, Relaxed, fits).is_err() {
             let mib = MAX_UNSAVED >> 20;
             let cause = format!("unsaved data and scratch files are at the limit of {mib} MiB");
             return Err(Error::new(Errno::NOSPC, cause));
         }
-        self.held = wanted;
+        self.charge = charge;
         Ok(())
-    }
-
-    pub fn release(&mut self) {
-        self.budget.0.fetch_sub(mem::take(&mut self.held), Relaxed);
     }
 }
 
-impl Drop for Charge {
+impl Drop for Buffer {
     fn drop(&mut self) {
-        self.release();
+        UNSAVED.fetch_sub(self.charge, Relaxed);
     }
 }

@@ -1,34 +1,33 @@
-//! The editable content of a folder: entries, open files, scratch files, and the rules for when an
-//! edit becomes a save.
+//! The editable files of a folder, and the rules for when an edit becomes a save.
 //!
-//! Each function here is given one [`Folder`], and a slot in it where it is about a file. It can
-//! reach no other folder.
+//! `contents` is what a folder shows, as a state machine with no I/O. [`Folder`] keeps that in
+//! step with the package on disk. A [`Handle`] is a file that is open for writing, and decides when
+//! its writes are saved. No code here can reach another folder than the one that it is given.
 
-mod attributes;
 mod buffer;
-mod content;
+mod closing;
+mod contents;
+mod dropped;
+mod environment;
 mod folder;
+mod handle;
+mod handles;
 mod listing;
-mod lookup;
 mod namespace;
 mod node;
 mod nodes;
-mod outside;
-mod rights;
-mod save;
+mod program;
+mod reading;
 mod scratch;
-mod slabs;
-mod state;
-mod unpacking;
+mod snapshot;
 mod values;
 
-pub use self::attributes::{attributes, set_attributes};
-pub use self::content::{Intent, open, read, resize, truncate, write};
+pub use self::buffer::Change;
+pub use self::environment::is_lookup_personal;
 pub use self::folder::{Folder, Shared};
-pub use self::listing::Listings;
-pub use self::lookup::{forget, lookup, prefetch};
+pub use self::handle::{Handle, Intent};
+pub use self::handles::Handles;
+pub use self::listing::OpenFolders;
 pub use self::namespace::{create, rename, symlink, unlink};
-pub use self::outside::follow;
-pub use self::rights::{check_writable, open_edition};
-pub use self::save::{close, flush, foresee, fsync, release, report_scratch_files};
+pub use self::reading::{lookup, open_for_reading, prefetch, read};
 pub use self::scratch::Creation;

@@ -1,10 +1,10 @@
-//! One file of a folder.
+//! One file of a folder. Only `Contents` changes a node.
 
 use std::time::SystemTime;
 
-use super::buffer::{Buffer, Unsaved};
+use super::buffer::{Buffer, Edit};
+use super::environment;
 use crate::error::{Errno, Result};
-use crate::format::environment::VIEW;
 use crate::vfs::inode::Overrides;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -13,13 +13,13 @@ pub enum Role {
     Scratch,
     /// A scratch symlink, which is how Emacs locks a file.
     Symlink,
-    /// It has lost its name. Whoever has it open still sees its bytes.
+    /// Deleted or replaced. Whoever has the file open still sees its bytes.
     Gone,
-    /// Gone because another program changed the entry. What is still written to it is saved
+    /// Gone because the entry has another value now. What is still written to the file is saved
     /// under its old name, as if by another mount.
     Outdated,
-    /// Gone because its change could not be stored. Its writers get this error from now on, so
-    /// that no later `close` stores a part of what they wrote.
+    /// Gone because its edit could not be saved. Its handles give this error from now on, so that
+    /// no later `close` saves a part of what they wrote.
     Failed(Errno),
 }
 
@@ -29,49 +29,33 @@ pub struct Node {
     pub role: Role,
     pub len: u64,
     pub mtime: SystemTime,
-    /// A hash of the value as stored, once anyone has seen it.
+    /// A hash of the value in the package, once that value has been read or saved.
     pub fingerprint: Option<u64>,
     pub overrides: Option<Box<Overrides>>,
     /// The kernel's count of references.
     pub lookups: u64,
+    pub handles: u32,
     pub was_opened: bool,
-    /// It is `environment.bz2`, and reads as the plain text that was written to it.
+    /// The file is `environment.bz2`, and reads as the plain text that was written to it.
     pub is_text: bool,
-    /// Another user who made it. While it is a scratch file it is shown as theirs, because the
-    /// kernel lets only the owner set an ACL, which sed tries.
+    /// A foreign user who made the file. A scratch file is shown as theirs, because the kernel
+    /// lets only the owner set an ACL, which sed does.
     pub creator: Option<u32>,
     /// Present while the file is open, and always for a scratch file.
     pub buffer: Option<Box<Buffer>>,
 }
 
 impl Node {
-    pub fn new(slot: u32, name: &[u8], role: Role, len: u64, mtime: SystemTime) -> Self {
-        Self {
-            slot,
-            name: name.into(),
-            role,
-            len,
-            mtime,
-            fingerprint: None,
-            overrides: None,
-            lookups: 0,
-            was_opened: false,
-            is_text: false,
-            creator: None,
-            buffer: None,
-        }
-    }
-
-    /// The name under which the package has its value.
+    /// The name under which the package has the file's value.
     pub fn key(&self) -> &[u8] {
-        if self.is_text { VIEW } else { &self.name }
+        environment::key(&self.name, self.is_text)
     }
 
     pub fn has_name(&self) -> bool {
-        matches!(self.role, Role::Entry | Role::Scratch | Role::Symlink)
+        self.role == Role::Entry || self.is_scratch()
     }
 
-    /// Whether what is written to it belongs in the package.
+    /// Whether what is written to the file belongs in the package.
     pub fn is_entry(&self) -> bool {
         matches!(self.role, Role::Entry | Role::Outdated)
     }
@@ -80,35 +64,15 @@ impl Node {
         matches!(self.role, Role::Scratch | Role::Symlink)
     }
 
-    pub fn writers(&self) -> u32 {
-        self.buffer.as_ref().map_or(0, |buffer| buffer.writers)
-    }
-
-    /// What the package has yet to be told.
-    pub fn unsaved(&self) -> Option<Unsaved> {
-        self.buffer.as_ref()?.unsaved.filter(|_| self.is_entry())
+    /// The change that has yet to be saved.
+    pub fn edit(&self) -> Option<&Edit> {
+        self.buffer.as_ref()?.edit().filter(|_| self.is_entry())
     }
 
     pub fn ensure_not_failed(&self) -> Result<()> {
-        if let Role::Failed(errno) = self.role {
-            Err(errno.into())
-        } else {
-            Ok(())
-        }
-    }
-
-    pub fn touch(&mut self, len: u64) {
-        (self.len, self.mtime) = (len, SystemTime::now());
-        if let Some(overrides) = &mut self.overrides {
-            overrides.mtime = None;
-        }
-    }
-
-    /// Lets go of the bytes unless they are in use or exist nowhere else.
-    pub fn shed_buffer(&mut self) {
-        let is_open = |buffer: &Buffer| buffer.handles > 0;
-        if !self.is_scratch() && !self.buffer.as_deref().is_some_and(is_open) {
-            self.buffer = None;
+        match self.role {
+            Role::Failed(errno) => Err(errno.into()),
+            _ => Ok(()),
         }
     }
 }

@@ -1,140 +1,92 @@
 //! The files of one folder, by slot and by name.
 
 use std::collections::HashMap;
-use std::mem;
 
-use super::node::{Node, Role};
+use super::node::Node;
 use crate::error::{Errno, Result};
 
 /// Up to this many nodes are searched one by one.
 const FEW: usize = 64;
 
-/// There are many folders, and most have one node or none, so maps are only for the large ones.
-pub enum Nodes {
-    Few(Box<[Node]>),
-    Many(Box<Maps>),
-}
-
+/// There are many folders, and most have one node or none, so only large folders get maps.
 #[derive(Default)]
-pub struct Maps {
-    by_slot: HashMap<u32, Box<Node>>,
-    /// Of the nodes that have a name.
-    slots: HashMap<Box<[u8]>, u32>,
+pub struct Nodes {
+    all: Vec<Node>,
+    maps: Option<Box<Maps>>,
 }
 
-impl Default for Nodes {
-    fn default() -> Self {
-        Self::Few(Box::default())
-    }
+/// Positions in `Nodes::all`.
+#[derive(Default)]
+struct Maps {
+    by_slot: HashMap<u32, usize>,
+    by_name: HashMap<Box<[u8]>, usize>,
 }
 
 impl Nodes {
     pub fn iter(&self) -> impl Iterator<Item = &Node> {
-        let (few, many) = match self {
-            Self::Few(nodes) => (&**nodes, None),
-            Self::Many(maps) => (&[][..], Some(maps.by_slot.values().map(|node| &**node))),
-        };
-        few.iter().chain(many.into_iter().flatten())
+        self.all.iter()
     }
 
-    /// ESTALE makes the kernel look the name up again.
-    pub fn get(&mut self, slot: u32) -> Result<&mut Node> {
-        let node = match self {
-            Self::Few(nodes) => nodes.iter_mut().find(|node| node.slot == slot),
-            Self::Many(maps) => maps.by_slot.get_mut(&slot).map(|node| &mut **node),
-        };
-        Ok(node.ok_or(Errno::STALE)?)
+    pub fn get(&self, slot: u32) -> Result<&Node> {
+        Ok(&self.all[self.position(slot)?])
     }
 
-    pub fn named(&self, name: &[u8]) -> Option<u32> {
-        match self {
-            Self::Few(nodes) => {
-                let has_it = |node: &&Node| node.has_name() && *node.name == *name;
-                nodes.iter().find(has_it).map(|node| node.slot)
-            }
-            Self::Many(maps) => maps.slots.get(name).copied(),
+    /// To change a node's name, or whether it has one, remove it and insert it again.
+    pub fn get_mut(&mut self, slot: u32) -> Result<&mut Node> {
+        let at = self.position(slot)?;
+        Ok(&mut self.all[at])
+    }
+
+    pub fn named(&self, name: &[u8]) -> Option<&Node> {
+        match &self.maps {
+            Some(maps) => maps.by_name.get(name).map(|&at| &self.all[at]),
+            None => (self.iter()).find(|node| node.has_name() && *node.name == *name),
         }
-    }
-
-    /// The first free slot from `preferred` on.
-    pub fn free_slot(&mut self, preferred: u32) -> u32 {
-        (preferred..=u32::MAX)
-            .chain(1..preferred)
-            .find(|&slot| self.get(slot).is_err())
-            .unwrap_or(preferred)
     }
 
     /// The node's slot and name must be free.
-    pub fn insert(&mut self, node: Node) -> &mut Node {
-        if let Self::Few(nodes) = self
-            && nodes.len() == FEW
-        {
-            let mut maps = Box::<Maps>::default();
-            mem::take(nodes)
-                .into_iter()
-                .for_each(|node| _ = maps.insert(node));
-            *self = Self::Many(maps);
+    pub fn insert(&mut self, node: Node) {
+        let mut unmapped = self.all.len();
+        if self.maps.is_none() && self.all.len() == FEW {
+            (self.maps, unmapped) = (Some(Box::default()), 0);
+        } else if self.maps.is_none() {
+            self.all.reserve_exact(1);
         }
-        match self {
-            Self::Few(nodes) => {
-                let mut all = mem::take(nodes).into_vec();
-                all.reserve_exact(1);
-                all.push(node);
-                *nodes = all.into();
-                &mut nodes[nodes.len() - 1]
-            }
-            Self::Many(maps) => maps.insert(node),
-        }
+        self.all.push(node);
+        (unmapped..self.all.len()).for_each(|at| self.map(at));
     }
 
-    /// Gives a node a name, which any other node loses.
-    pub fn rename(&mut self, slot: u32, name: &[u8], role: Role) {
-        if let Some(other) = self.named(name) {
-            self.retire(other, Role::Gone);
+    pub fn remove(&mut self, slot: u32) -> Result<Node> {
+        let at = self.position(slot)?;
+        let node = self.all.swap_remove(at);
+        if let Some(maps) = &mut self.maps {
+            maps.by_slot.remove(&slot);
+            if node.has_name() {
+                maps.by_name.remove(&node.name);
+            }
+            self.map(at);
+        } else {
+            // Into a new allocation, because one that is shrunk in place leaves an unusable gap.
+            let mut fitted = Vec::with_capacity(self.all.len());
+            fitted.append(&mut self.all);
+            self.all = fitted;
         }
-        if let Some(mut node) = self.remove(slot) {
-            (node.name, node.role, node.is_text) = (name.into(), role, false);
-            self.insert(node).shed_buffer();
-        }
+        Ok(node)
     }
 
-    /// Takes a node's name away. The node stays for as long as the kernel knows it.
-    pub fn retire(&mut self, slot: u32, role: Role) {
-        if let Some(mut node) = self.remove(slot) {
-            node.role = role;
-            node.shed_buffer();
-            if node.lookups > 0 || node.buffer.is_some() {
-                self.insert(node);
-            }
+    /// ESTALE makes the kernel look the name up again.
+    fn position(&self, slot: u32) -> Result<usize, Errno> {
+        match &self.maps {
+            Some(maps) => maps.by_slot.get(&slot).copied(),
+            None => self.all.iter().position(|node| node.slot == slot),
         }
+        .ok_or(Errno::STALE)
     }
 
-    pub fn remove(&mut self, slot: u32) -> Option<Node> {
-        match self {
-            Self::Few(nodes) => {
-                let at = nodes.iter().position(|node| node.slot == slot)?;
-                let mut all = mem::take(nodes).into_vec();
-                let node = all.remove(at);
-                // A new allocation, since one that is shrunk in place leaves a sliver behind.
-                *nodes = all.drain(..).collect();
-                Some(node)
-            }
-            Self::Many(maps) => {
-                let node = maps.by_slot.remove(&slot)?;
-                if node.has_name() {
-                    maps.slots.remove(&node.name);
-                }
-                Some(*node)
-            }
+    fn map(&mut self, at: usize) {
+        if let (Some(maps), Some(node)) = (&mut self.maps, self.all.get(at)) {
+            maps.by_slot.insert(node.slot, at);
+            (maps.by_name).extend(node.has_name().then(|| (node.name.clone(), at)));
         }
-    }
-}
-
-impl Maps {
-    fn insert(&mut self, node: Node) -> &mut Node {
-        if node.has_name() {
-            self.slots.insert(node.name.clone(), node.slot);
-        }
-        self.by_slot.entry(node.slot).or_insert(Box::new(node))
     }
 }

@@ -1,5 +1,7 @@
 //! Which new names are what an editor leaves beside a file, and not entries.
 
+use super::program::Program;
+
 const SUFFIXES: [&[u8]; 6] = [b"~", b".bak", b".orig", b".rej", b".tmp", b".new"];
 /// vim's test of whether it may create files.
 const VIM_PROBE: &[u8] = b"4913";
@@ -17,7 +19,12 @@ pub struct Creation {
     pub is_like_mkstemp: bool,
 }
 
-pub fn is_scratch(name: &[u8], creation: Creation, is_entry: impl Fn(&[u8]) -> bool) -> bool {
+pub fn is_scratch(
+    name: &[u8],
+    creation: Creation,
+    is_entry: impl Fn(&[u8]) -> bool,
+    maker: impl Fn() -> Program,
+) -> bool {
     if matches!(name, [b'.' | b'#', ..] | VIM_PROBE)
         || name.starts_with(VIM_PACKING)
         || SUFFIXES.iter().any(|suffix| name.ends_with(suffix))
@@ -29,23 +36,30 @@ pub fn is_scratch(name: &[u8], creation: Creation, is_entry: impl Fn(&[u8]) -> b
         let split = rest.split_last_chunk::<RANDOM_LEN>();
         return split.is_some_and(|(stem, tail)| is_entry(stem) && is_random(tail));
     }
-    is_of_known_tool(name, creation, &is_entry)
-        || (creation.is_like_mkstemp && says_temporary(name, &is_entry))
+    is_of_known_tool(name, creation, &is_entry, &maker)
+        || (creation.is_like_mkstemp
+            && (says_temporary(name, &is_entry) || maker() == Program::Mktemp))
 }
 
 /// These names end in six random characters. A word can look like that (`sediments`,
-/// `DEPENDENCIES`), so the way in which the file is made has to agree.
-fn is_of_known_tool(name: &[u8], creation: Creation, is_entry: impl Fn(&[u8]) -> bool) -> bool {
+/// `XXHASH64`, `DEPEND.options`), so in doubt the way in which the file is made has to agree.
+fn is_of_known_tool(
+    name: &[u8],
+    creation: Creation,
+    is_entry: impl Fn(&[u8]) -> bool,
+    maker: impl Fn() -> Program,
+) -> bool {
     let Some((stem, random)) = name.split_last_chunk::<RANDOM_LEN>() else {
         return false;
     };
     let is_beside_entry = |infix: &[u8]| stem.strip_suffix(infix).is_some_and(&is_entry);
     random.iter().all(u8::is_ascii_alphanumeric)
         && match stem {
-            b"sed" => creation.is_exclusive || !random.iter().all(u8::is_ascii_lowercase),
-            b"XX" => true, // perl
+            b"sed" | b"XX" => creation.is_like_mkstemp || is_random(random), // XX is perl
             _ if stem.ends_with(b".gawk.") => true,
-            _ if is_beside_entry(b".o") => creation.is_exclusive, // patch
+            _ if is_beside_entry(b".o") => {
+                creation.is_exclusive && (is_random(random) || maker() == Program::Patch)
+            }
             _ => creation.is_like_mkstemp && is_beside_entry(b""), // busybox sed
         }
 }
@@ -95,75 +109,31 @@ mod tests {
         is_like_mkstemp: true,
     };
 
-    fn is(name: &str, creation: Creation) -> bool {
-        is_scratch(name.as_bytes(), creation, |name| name == b"DEPEND")
+    fn assert_scratch(expected: bool, creation: Creation, names: &str) {
+        for name in names.split_whitespace() {
+            let is_entry = |name: &[u8]| name == b"DEPEND";
+            let found = is_scratch(name.as_bytes(), creation, is_entry, || Program::Other);
+            assert_eq!(found, expected, "{name}");
+        }
     }
 
     #[test]
     fn what_editors_leave_is_scratch() {
-        for name in [
-            ".USE.swp",
-            "#USE#",
-            "USE~",
-            "USE.bak",
-            "USE.orig",
-            "USE.rej",
-            "a.tmp",
-            "a.new",
-            "4913",
-            "sedA1b2C3",
-            "XXabcdef",
-            "DEPENDa1B2c3.bck",
-        ] {
-            assert!(is(name, Creation::default()), "{name}");
-        }
-        for name in [
-            "sedabcdef",
-            "DEPENDa1B2c3",
-            "DEPEND.gawk.a1B2c3",
-            "DEPEND.oa1B2c3",
-            "DEPEND.a1B2c3",
-            "DEPEND-aBcDeF",
-            "DEPEND_k3x_9q0z",
-            "DEPEND1234567890",
-            "DEPEND20260101-42-x7k2p",
-            "tmp.a1B2c3D4e5",
-            "tmpabcdefgh",
-            "tmpk3x_9q0z.txt",
-            "new.tmp123456",
-            "temp-a1B2c3",
-        ] {
-            assert!(is(name, MKSTEMP), "{name}");
-        }
+        let always = ".USE.swp #USE# USE~ USE.bak USE.orig USE.rej a.tmp a.new 4913 sedA1b2C3
+            XXaBcdEf DEPENDa1B2c3.bck";
+        assert_scratch(true, Creation::default(), always);
+        let temporary = "sedabcdef XXabcdef DEPENDa1B2c3 DEPEND.gawk.a1B2c3 DEPEND.oa1B2c3
+            DEPEND.a1B2c3 DEPEND-aBcDeF DEPEND_k3x_9q0z DEPEND1234567890 DEPEND20260101-42-x7k2p
+            tmp.a1B2c3D4e5 tmpabcdefgh tmpk3x_9q0z.txt new.tmp123456 temp-a1B2c3";
+        assert_scratch(true, MKSTEMP, temporary);
     }
 
     #[test]
     fn any_other_name_is_an_entry() {
-        for name in [
-            "sediments",
-            "DEPENDENCIES",
-            "DEPEND.options",
-            "DEPEND.a1B2c3",
-            "DEPEND.bck",
-            "DEPENDENCIES.bck",
-        ] {
-            assert!(!is(name, Creation::default()), "{name}");
-        }
-        for name in [
-            "NOTES",
-            "CFLAGS_OLD",
-            "license.json",
-            "DEPEND_SAVED",
-            "49130",
-            "DEPEND.backup",
-            "DEPEND_BACKUP2",
-            "DEPEND.20260101",
-            "DEPEND-before-move",
-            "template",
-            "temperature",
-            "tmpfiles.conf",
-        ] {
-            assert!(!is(name, MKSTEMP), "{name}");
-        }
+        let plain = "sediments XXHASH64 DEPENDENCIES DEPEND.a1B2c3 DEPEND.bck DEPENDENCIES.bck";
+        assert_scratch(false, Creation::default(), plain);
+        let always = "NOTES CFLAGS_OLD license.json DEPEND_SAVED 49130 DEPEND.backup DEPEND.options
+            DEPEND_BACKUP2 DEPEND.20260101 DEPEND-before-move template temperature tmpfiles.conf";
+        assert_scratch(false, MKSTEMP, always);
     }
 }

@@ -1,68 +1,76 @@
-//! The values of entries that are not open, and the hashes by which values and names are known.
+//! The values of entries that are not open, and the fingerprints by which values are known.
 
-use std::hash::{BuildHasher, RandomState};
-use std::sync::Arc;
-
-use parking_lot::Mutex;
+use std::hash::{BuildHasher, Hash, RandomState};
+use std::sync::{Arc, LazyLock};
 
 use super::buffer::Bytes;
-use super::node::Node;
-use super::slabs::Slabs;
 use crate::cache::Cache;
+use crate::error::{At, Result};
+use crate::format::environment::{self, STORED, VIEW};
+use crate::store::Opened;
 
 /// A value this short is read when it is looked up, while its package is open anyway.
 pub const SHORT: u64 = 4 << 10;
 
 /// Enough for a dependency string of each of 50,000 packages, which a shell looks up all at once.
-const SHORT_CACHE: usize = 13 << 20;
+const SHORT_CACHE: usize = 16 << 20;
 const SHORT_CACHE_AFTER_A_SAVE: usize = 4 << 20;
 const LONG_CACHE: usize = 8 << 20;
 
-/// Kept by fingerprint, so a value that many packages have is kept once. The hash has a secret key.
+/// Values are kept by fingerprint, so a value that many packages have is kept once.
 pub struct Values {
-    short: Mutex<Slabs>,
+    short: Cache<u64, Box<[u8]>>,
     long: Cache<u64, Bytes>,
-    hasher: RandomState,
 }
 
 impl Values {
     pub fn new() -> Self {
         Self {
-            short: Mutex::default(),
+            short: Cache::new(SHORT_CACHE),
             long: Cache::new(LONG_CACHE),
-            hasher: RandomState::new(),
         }
     }
 
-    pub fn get(&self, node: &Node) -> Option<Bytes> {
-        let key = node.fingerprint?;
-        let short = self.short.lock().get(key).map(Vec::from);
-        short.map(Arc::new).or_else(|| self.long.get(&key))
+    pub fn get(&self, fingerprint: u64) -> Option<Bytes> {
+        let short = self.short.get(&fingerprint);
+        (short.map(|value| Arc::new(value.into()))).or_else(|| self.long.get(&fingerprint))
     }
 
-    /// Notes a node's value as stored, and keeps it at hand.
-    pub fn remember(&self, node: &mut Node, bytes: &Bytes) {
-        let key = *node.fingerprint.insert(self.fingerprint(bytes));
-        if bytes.len() as u64 <= SHORT {
-            let mut short = self.short.lock();
-            short.insert(key, bytes);
-            short.trim(SHORT_CACHE);
-        } else {
-            self.long.insert(key, Arc::clone(bytes), bytes.capacity());
+    /// Reads an entry or the view, with its fingerprint, and keeps a value of up to `keep` bytes.
+    pub fn read(&self, opened: &Opened<'_>, key: &[u8], keep: u64) -> Result<Option<(u64, Bytes)>> {
+        let is_view = opened.package.is_view(key);
+        let Some(stored) = opened.value(if is_view { STORED } else { key })? else {
+            return Ok(None);
+        };
+        let fingerprint = hash((is_view, &*stored));
+        let value = match is_view.then(|| self.get(fingerprint)) {
+            Some(Some(text)) => text,
+            Some(None) => Arc::new(environment::decode(&stored).at(opened.path)?),
+            None => Arc::new(stored),
+        };
+        if value.len() as u64 <= SHORT {
+            (self.short).insert(fingerprint, value[..].into(), value.len());
+        } else if value.len() as u64 <= keep {
+            (self.long).insert(fingerprint, Arc::clone(&value), value.capacity());
         }
+        Ok(Some((fingerprint, value)))
     }
 
     /// A run of saves parses each package anyway, and needs the memory for its stanzas.
     pub fn make_room_for_saves(&self) {
-        self.short.lock().trim(SHORT_CACHE_AFTER_A_SAVE);
+        self.short.trim(SHORT_CACHE_AFTER_A_SAVE);
     }
+}
 
-    pub fn fingerprint(&self, value: &[u8]) -> u64 {
-        self.hasher.hash_one(value)
-    }
+/// The fingerprint of an entry or the view, given the values of real entries. The view is known by
+/// its compressed bytes, so comparing it needs no unpacking.
+pub fn fingerprint<V: AsRef<[u8]>>(key: &[u8], entry: impl Fn(&[u8]) -> Option<V>) -> Option<u64> {
+    let of = |is_view: bool, name| Some(hash((is_view, entry(name)?.as_ref())));
+    of(false, key).or_else(|| (key == VIEW).then(|| of(true, STORED))?)
+}
 
-    /// Slots come from names, so that an entry keeps its inode number when its node is dropped.
-    pub fn home_slot(&self, name: &[u8]) -> u32 {
-        (self.hasher.hash_one(name) as u32).max(1)
-    }
+/// A hash with a secret key, so that no package can aim for a collision.
+pub fn hash(value: impl Hash) -> u64 {
+    static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+    HASHER.hash_one(value)
 }

@@ -14,7 +14,7 @@ use parking_lot::RwLock;
 
 use self::directories::{Directories, Directory};
 use self::packages::Packages;
-use super::entries::{self, Folder, Shared};
+use super::entries::{Folder, Shared};
 use super::inode::{Attributes, Ino, Kind, Sink};
 use super::stale::Announcer;
 use crate::error::{Errno, Result};
@@ -110,7 +110,7 @@ impl Tree {
 
     pub fn attributes(&self, ino: Ino) -> Result<Attributes> {
         if !ino.is_above_folders() {
-            return entries::attributes(&*self.folder(ino)?, ino.slot());
+            return self.folder(ino)?.attributes(ino.slot());
         }
         let (path, mtime) = self.with_directory(ino, |dir| (dir.path.clone(), dir.mtime))?;
         // The root must outlive SOURCE, or it could not even be unmounted.
@@ -188,7 +188,7 @@ impl Tree {
                 .collect();
             for (path, stamp) in scan.packages {
                 match known.remove(path.as_os_str()) {
-                    Some(folder) => entries::follow(folder, Some(stamp)),
+                    Some(folder) => folder.notice(Some(stamp)),
                     None => added.push((path, stamp)),
                 }
             }
@@ -199,7 +199,7 @@ impl Tree {
         }
 
         for folder in self.sweep(ABSENCE) {
-            entries::report_scratch_files(&folder, "its package is gone");
+            folder.report_scratch_files("its package is gone");
             dropped(folder.ino());
         }
         let mut packages = self.packages.write();
@@ -210,7 +210,7 @@ impl Tree {
             .collect();
         drop(packages);
         for folder in removed.iter().chain(&added) {
-            entries::follow(folder, None);
+            folder.notice(None);
         }
         let packages = self.packages.read();
         let (directories, stale) =

@@ -1,0 +1,102 @@
+//! Which `close` ends a write. The kernel reports the closing of every copy of a descriptor, and a
+//! shell makes many copies: for each child that it starts, and to move a descriptor out of the way.
+
+use crate::store::disk::process::Process;
+use crate::vfs::inode::Ino;
+
+/// A shell moves a descriptor to this number or above while it redirects one command elsewhere.
+const SHELLS_OWN: u32 = 10;
+
+/// Who has done what with the descriptors of one handle. A process is `None` if the daemon cannot
+/// see it, and all such processes count as one.
+#[derive(Clone, Copy)]
+pub struct Usage {
+    opener: Option<Process>,
+    opener_closes: u32,
+    /// Who wrote last, if anyone has since the last save.
+    writer: Option<Option<Process>>,
+    has_several_writers: bool,
+}
+
+#[derive(PartialEq, Eq)]
+pub enum Closing {
+    /// More may be written.
+    Wait,
+    /// More may be written, but the closer wrote all there is, and should hear of a refusal. This
+    /// is how dash runs `cat bad >FILE`.
+    Check,
+    Save,
+}
+
+impl Usage {
+    pub fn new(opener: Option<u32>) -> Self {
+        Self {
+            opener: opener.map(Process::of),
+            opener_closes: 0,
+            writer: None,
+            has_several_writers: false,
+        }
+    }
+
+    pub fn is_written(&self) -> bool {
+        self.writer.is_some()
+    }
+
+    pub fn note_write(&mut self, thread: Option<u32>) {
+        let writer = self.identify(thread);
+        let last = self.writer.replace(writer);
+        self.has_several_writers |= last.is_some_and(|last| last != writer);
+    }
+
+    pub fn note_save(&mut self) {
+        (self.writer, self.has_several_writers) = (None, false);
+    }
+
+    /// Returns whether this `close` may be the one that ends a write. None does before the first
+    /// write, and none by a child that has only inherited the descriptor.
+    pub fn note_close(&mut self, thread: Option<u32>) -> bool {
+        let closer = self.identify(thread);
+        self.opener_closes = self
+            .opener_closes
+            .saturating_add((closer == self.opener).into());
+        self.writer
+            .is_some_and(|writer| [self.opener, writer].contains(&closer))
+    }
+
+    /// Judges such a `close` by who still has the file `ino` open.
+    pub fn judge_close(&self, thread: Option<u32>, ino: Ino) -> Closing {
+        let Some((closer, opener)) = self.identify(thread).zip(self.opener) else {
+            return Closing::Save;
+        };
+        if closer == opener {
+            let is_moved = self.opener_closes > 1 && opener.writes(ino.0, SHELLS_OWN) == Some(true);
+            return if is_moved {
+                Closing::Wait
+            } else {
+                Closing::Save
+            };
+        }
+        let has_let_go = |process: Process| process.writes(ino.0, 0) == Some(false);
+        // A parent that cannot be inspected is init, which has adopted the closer.
+        let parent_writes = || closer.parent().writes(ino.0, 0) == Some(true);
+        match has_let_go(opener) && !parent_writes() {
+            true => Closing::Save,
+            false if self.has_several_writers => Closing::Wait,
+            false => Closing::Check,
+        }
+    }
+
+    /// Whether the opener is done with the file `ino`, so that its release may be on its way.
+    pub fn is_abandoned(&self, ino: Ino) -> bool {
+        self.opener_closes > 0 && self.opener.and_then(|it| it.writes(ino.0, 0)) != Some(true)
+    }
+
+    fn identify(&self, thread: Option<u32>) -> Option<Process> {
+        let (thread, mut known) = (
+            thread?,
+            self.opener.iter().chain(self.writer.iter().flatten()),
+        );
+        let known = known.find(|process| process.was_seen_as(thread));
+        Some(known.copied().unwrap_or_else(|| Process::of(thread)))
+    }
+}

@@ -1,0 +1,496 @@
+//! What a folder shows: its package's entries, less the names that look deleted, plus what lives
+//! in memory. This is a state machine with no I/O. Events that the kernel does not know of return
+//! what they make stale.
+//!
+//! An inode never changes its content except by writes to it. An entry that changes in any other
+//! way gets a new inode, and the old inode keeps its bytes, so nobody reads a mix of two values.
+
+use std::mem;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use super::buffer::{Buffer, Bytes, Change, Edit};
+use super::environment::{self, Environment, Stage};
+use super::node::{Node, Role};
+use super::nodes::Nodes;
+use super::program::Program;
+use super::snapshot::{Applied, Snapshot};
+use super::values::hash;
+use crate::error::{Errno, Result};
+use crate::format::Package;
+use crate::format::environment::{STORED, VIEW};
+use crate::store::Stamp;
+use crate::store::disk::access::Caller;
+use crate::store::save::Saved;
+use crate::vfs::inode::{Attributes, Ino, Kind, Overrides};
+use crate::vfs::stale::Stale;
+
+pub struct Contents {
+    folder: u32,
+    /// The version of the package that is shown.
+    stamp: Stamp,
+    /// Whether the claims have been compared with that version.
+    is_verified: bool,
+    /// Rises with each version that is not a save from this mount.
+    edition: u64,
+    /// The mtime of entries that have not been saved here. Saves of other entries leave it alone.
+    entry_mtime: SystemTime,
+    is_read_only: bool,
+    has_view: bool,
+    /// What is wrong with this version has been logged.
+    is_reported: bool,
+    nodes: Nodes,
+    rare: Option<Box<Rare>>,
+}
+
+/// Fields that most folders never use, boxed to keep `Contents` small.
+#[derive(Default)]
+struct Rare {
+    environment: Environment,
+    backups: Vec<Backup>,
+    /// Those of the folder itself.
+    overrides: Option<Box<Overrides>>,
+    /// The threads whose `open` got ESTALE, and for which the kernel is trying once more.
+    retrying: Vec<Option<u32>>,
+}
+
+/// A scratch file that was an entry until an editor renamed it. The entry stays in the package,
+/// hidden, because the editor is about to write it again.
+struct Backup {
+    slot: u32,
+    entry: Claim,
+}
+
+/// What the folder relies on about one entry or the view.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Claim(pub Box<[u8]>, pub Seen);
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Seen {
+    /// `None` stands for no such entry.
+    Fingerprint(Option<u64>),
+    Len(u64),
+}
+
+/// Following the package.
+impl Contents {
+    pub fn new(folder: u32, stamp: Stamp) -> Self {
+        Self {
+            folder,
+            stamp,
+            is_verified: true,
+            edition: 0,
+            entry_mtime: stamp.mtime(),
+            is_read_only: false,
+            has_view: false,
+            is_reported: false,
+            nodes: Nodes::default(),
+            rare: None,
+        }
+    }
+
+    pub fn version(&self) -> (Stamp, u64) {
+        (self.stamp, self.edition)
+    }
+
+    pub fn shows(&self, stamp: Option<Stamp>) -> bool {
+        self.is_verified && stamp == Some(self.stamp)
+    }
+
+    pub fn note_package(&mut self, package: &Package, is_read_only: bool) {
+        (self.has_view, self.is_read_only) = (package.is_view(VIEW), is_read_only);
+    }
+
+    /// True once for each version, so that its faults are logged once.
+    pub fn is_first_report(&mut self) -> bool {
+        !mem::replace(&mut self.is_reported, true)
+    }
+
+    pub fn claims(&self) -> Vec<Claim> {
+        let backups = self.backups().map(|backup| backup.entry.clone());
+        self.nodes.iter().filter_map(claim).chain(backups).collect()
+    }
+
+    /// Shows a version that another program has written, given which claims hold for it. If the
+    /// package is absent or unreadable there is no `holds`.
+    pub fn follow(
+        &mut self,
+        stamp: Option<Stamp>,
+        holds: Option<impl Fn(&Claim) -> bool>,
+    ) -> Vec<Stale> {
+        let mut stale = Vec::new();
+        if let Some(stamp) = stamp.filter(|&stamp| stamp != self.stamp) {
+            if stamp.mtime() != self.stamp.mtime() {
+                self.entry_mtime = stamp.mtime();
+                (self.rare.iter_mut()).for_each(|rare| rare.environment.note_change(None));
+            }
+            self.is_reported &= stamp.is_same_content(&self.stamp);
+            (self.stamp, self.edition) = (stamp, self.edition + 1);
+            stale.push(Stale::Attributes(self.ino(0)));
+        }
+        self.is_verified = holds.is_some();
+        if let Some(holds) = &holds {
+            self.end_backups(|backup| !holds(&backup.entry));
+        }
+        let claims = (self.nodes.iter()).filter_map(|node| Some((node.slot, claim(node)?)));
+        for (slot, claim) in claims.collect::<Vec<_>>() {
+            if !holds.as_ref().is_some_and(|holds| holds(&claim)) {
+                stale.extend(self.retire(slot, Role::Outdated));
+                continue;
+            }
+            if let (Seen::Len(_), Ok(node)) = (claim.1, self.nodes.get_mut(slot)) {
+                // Nobody has read the value, so it may be another of the same length.
+                node.mtime = self.entry_mtime;
+            }
+            stale.push(Stale::Attributes(self.ino(slot)));
+        }
+        stale
+    }
+
+    /// Shows a save from this mount. The node in the slot `writer` already has the new value.
+    pub fn follow_save(&mut self, saved: &Saved, writer: Option<u32>) -> Vec<Stale> {
+        if self.stamp == saved.before {
+            self.stamp = saved.after;
+        } else {
+            self.is_verified = false;
+        }
+        let mut stale = Vec::new();
+        for change in &saved.changes {
+            if change.name == STORED {
+                let mtime = Some(saved.after.mtime());
+                self.rare().environment.note_change(mtime);
+            }
+            for name in environment::names_of(&change.name) {
+                self.end_backups(|backup| *backup.entry.0 == *name);
+                let node = self.nodes.named(name).filter(|node| claim(node).is_some());
+                if let Some(slot) = node.map(|node| node.slot).filter(|&it| Some(it) != writer) {
+                    stale.extend(self.retire(slot, Role::Outdated));
+                }
+            }
+        }
+        stale.extend((!saved.changes.is_empty()).then_some(Stale::Attributes(self.ino(0))));
+        stale
+    }
+}
+
+/// Names, and the kernel's references to them.
+impl Contents {
+    pub fn nodes(&self) -> &Nodes {
+        &self.nodes
+    }
+
+    /// Whether the package's entry of this name looks deleted.
+    pub fn hides(&self, name: &[u8]) -> bool {
+        self.backups().any(|backup| *backup.entry.0 == *name)
+            || self.environment().is_some_and(|it| it.hides(name))
+    }
+
+    /// The state of the saved environment, if the package has the view.
+    pub fn environment(&self) -> Option<Environment> {
+        let environment = self.rare.as_ref().map(|rare| rare.environment);
+        self.has_view.then(|| environment.unwrap_or_default())
+    }
+
+    /// Makes a node for a free name, and returns its slot.
+    pub fn add(&mut self, name: &[u8], role: Role, len: u64, creator: Option<u32>) -> u32 {
+        let home = home_slot(name);
+        let mut slots = (home..=u32::MAX).chain(1..home);
+        let slot = (slots.find(|&slot| self.nodes.get(slot).is_err())).unwrap_or(home);
+        self.nodes.insert(Node {
+            slot,
+            name: name.into(),
+            role,
+            len,
+            mtime: self.initial_mtime(name),
+            fingerprint: None,
+            overrides: None,
+            lookups: 0,
+            handles: 0,
+            was_opened: false,
+            is_text: false,
+            creator,
+            buffer: None,
+        });
+        slot
+    }
+
+    pub fn note_fingerprint(&mut self, slot: u32, fingerprint: u64) -> Result<()> {
+        self.nodes.get_mut(slot)?.fingerprint = Some(fingerprint);
+        Ok(())
+    }
+
+    pub fn count_lookup(&mut self, slot: u32) -> Result<()> {
+        self.nodes.get_mut(slot)?.lookups += 1;
+        Ok(())
+    }
+
+    pub fn forget(&mut self, slot: u32, count: u64) {
+        let Ok(node) = self.nodes.get_mut(slot) else {
+            return;
+        };
+        node.lookups = node.lookups.saturating_sub(count);
+        // A named node stays if a lookup would not bring it back just as it is.
+        let is_plain = node.overrides.is_none() && !node.is_text && slot == home_slot(&node.name);
+        let is_unused = node.lookups == 0 && node.buffer.is_none();
+        let (name, mtime, has_name) = (node.name.clone(), node.mtime, node.has_name());
+        if is_unused && (!has_name || (is_plain && mtime == self.initial_mtime(&name))) {
+            self.nodes.remove(slot).ok();
+        }
+    }
+
+    /// Slot 0 is the folder itself.
+    pub fn attributes(&self, slot: u32) -> Result<Attributes> {
+        let plain = self.plain_attributes(slot)?;
+        let Ok(node) = self.nodes.get(slot) else {
+            return Ok(plain.with(self.rare.as_ref().and_then(|it| it.overrides.as_deref())));
+        };
+        let mut shown = plain.with(node.overrides.as_deref());
+        shown.uid = (node.creator.filter(|_| node.is_scratch())).unwrap_or(shown.uid);
+        Ok(shown)
+    }
+
+    /// chmod, chown and utimes change what is shown, because editors expect them to succeed, but
+    /// their changes are not stored and grant nothing.
+    pub fn set_attributes(&mut self, slot: u32, new: Overrides) -> Result<()> {
+        let plain = self.plain_attributes(slot)?;
+        let overrides = match slot {
+            0 => &mut self.rare().overrides,
+            _ => &mut self.nodes.get_mut(slot)?.overrides,
+        };
+        *overrides = new.on_top_of(overrides.as_deref(), &plain).map(Box::new);
+        Ok(())
+    }
+
+    /// The entry that leaves the package when this file is deleted. For a backup that is the entry
+    /// it was renamed from, unless a new file is being written under that name. Deleting such a new
+    /// file before it is saved leaves the entry too.
+    pub fn entry_deleted_with(&self, slot: u32) -> Option<Box<[u8]>> {
+        let node = self.nodes.get(slot).ok()?;
+        if !node.is_scratch() {
+            return (!self.hides(&node.name)).then(|| node.name.clone());
+        }
+        let Claim(name, _) = &self.backups().find(|it| it.slot == slot)?.entry;
+        self.nodes.named(name).is_none().then(|| name.clone())
+    }
+
+    /// Makes an entry look deleted, and returns false if it is really to be deleted.
+    pub fn pretend_to_delete(&mut self, entry: &[u8], program: Program) -> bool {
+        self.has_view && self.rare().environment.pretend_to_delete(entry, program)
+    }
+
+    /// Takes a node's name away. The node stays for as long as the kernel knows it.
+    pub fn retire(&mut self, slot: u32, role: Role) -> Option<Stale> {
+        let name = self.nodes.get(slot).ok()?.name.clone();
+        self.rename(slot, &name, role);
+        self.forget(slot, 0);
+        self.end_backups(|backup| backup.slot == slot);
+        let parent = self.ino(0);
+        Some(Stale::Name { parent, name })
+    }
+
+    /// Renames an open file to a scratch name. An entry becomes its own backup.
+    pub fn rename_to_scratch(&mut self, slot: u32, to: &[u8]) {
+        let Ok(node) = self.nodes.get(slot) else {
+            return;
+        };
+        let entry = Claim(node.name.clone(), Seen::Fingerprint(node.fingerprint));
+        let (role, is_text) = (node.role, node.is_text);
+        if is_text {
+            // vim moves the text away to compress it, and then deletes it.
+            self.rare().environment.note_save(VIEW, Stage::TextOnly);
+        } else if role == Role::Entry {
+            self.end_backups(|backup| backup.entry.0 == entry.0);
+            self.rare().backups.push(Backup { slot, entry });
+        }
+        let is_symlink = role == Role::Symlink;
+        self.take_name(slot, to, if is_symlink { role } else { Role::Scratch });
+    }
+
+    /// Notes that an open by this thread gets ESTALE, to which the kernel answers with one retry.
+    pub fn begin_retry(&mut self, thread: Option<u32>) {
+        self.rare().retrying.push(thread);
+    }
+
+    /// Returns whether the thread was retrying.
+    pub fn end_retry(&mut self, thread: Option<u32>) -> bool {
+        let others =
+            |rare: &mut Box<Rare>| rare.retrying.extract_if(.., |it| *it == thread).count();
+        self.rare.as_mut().map_or(0, others) > 0
+    }
+}
+
+/// Open files.
+impl Contents {
+    /// Opens a file whose value is `bytes`. Returns whether it has never been open before.
+    pub fn open(&mut self, slot: u32, bytes: Bytes) -> Result<bool> {
+        let node = self.nodes.get_mut(slot)?;
+        node.handles += 1;
+        (node.buffer).get_or_insert_with(|| Box::new(Buffer::new(bytes)));
+        Ok(!mem::replace(&mut node.was_opened, true))
+    }
+
+    pub fn release(&mut self, slot: u32) {
+        if let Ok(node) = self.nodes.get_mut(slot) {
+            node.handles = node.handles.saturating_sub(1);
+            shed_buffer(node);
+            if !node.has_name() {
+                self.forget(slot, 0);
+            }
+        }
+    }
+
+    /// Counts an open file against the bound on unsaved bytes, as a scratch file must be.
+    pub fn charge(&mut self, slot: u32) -> Result<()> {
+        let buffer = self.nodes.get_mut(slot)?.buffer.as_mut();
+        let buffer = buffer.ok_or(Errno::BADF)?;
+        buffer.charge_for(buffer.bytes().len())
+    }
+
+    pub fn change(&mut self, slot: u32, change: &Change<'_>, opener: &Arc<Caller>) -> Result<()> {
+        let node = self.nodes.get_mut(slot)?;
+        (node.buffer.as_mut().ok_or(Errno::BADF)?).change(change, opener)?;
+        (node.len, node.mtime) = (change.len_after(node.len), SystemTime::now());
+        (node.overrides.iter_mut()).for_each(|overrides| overrides.mtime = None);
+        Ok(())
+    }
+
+    /// The present state of an open file.
+    pub fn snapshot(&self, slot: u32) -> Result<Snapshot> {
+        let node = self.nodes.get(slot)?;
+        let (source, edit) = if node.is_scratch() {
+            (self.entry_deleted_with(slot), Some(Edit::default()))
+        } else {
+            (Some(node.key().into()), node.edit().cloned())
+        };
+        Ok(Snapshot {
+            slot,
+            name: node.name.clone(),
+            source,
+            base: node.fingerprint,
+            bytes: Arc::clone(node.buffer.as_ref().ok_or(Errno::BADF)?.bytes()),
+            edit,
+        })
+    }
+
+    /// Shows a file as the entry `to` that its snapshot has been saved as, by a step that leads the
+    /// saved environment to `stage`. Returns its slot, if it still has that entry's value and name.
+    pub fn mark_saved(
+        &mut self,
+        (snapshot, applied): (&Snapshot, Applied),
+        to: &[u8],
+        mut stage: Stage,
+    ) -> Option<u32> {
+        let (slot, from) = (snapshot.slot, &*snapshot.name);
+        if environment::is_either(to) {
+            let has_backup = self.backups().any(|backup| *backup.entry.0 == *STORED);
+            if has_backup || from == STORED {
+                // `environment.bz2` has been renamed, so the text is all that the user sees.
+                stage = Stage::TextOnly;
+                self.end_backups(|backup| *backup.entry.0 == *STORED);
+            }
+            self.rare().environment.note_save(to, stage);
+        }
+        self.end_backups(|it| it.slot == slot || [from, to].contains(&&*it.entry.0));
+        if from != to {
+            self.take_name(slot, to, Role::Entry);
+        }
+        let node = self.nodes.get_mut(slot).ok()?;
+        (node.fingerprint, node.is_text) = (applied.fingerprint, applied.is_text);
+        node.buffer.as_mut()?.mark_saved(&snapshot.bytes);
+        (node.role == Role::Entry && applied.fingerprint.is_some()).then_some(slot)
+    }
+}
+
+impl Contents {
+    fn ino(&self, slot: u32) -> Ino {
+        Ino::new(self.folder, slot)
+    }
+
+    fn rare(&mut self) -> &mut Rare {
+        self.rare.get_or_insert_default()
+    }
+
+    fn backups(&self) -> impl Iterator<Item = &Backup> {
+        self.rare.iter().flat_map(|rare| &rare.backups)
+    }
+
+    /// The scratch files stay, and no longer hide an entry or take it with them.
+    fn end_backups(&mut self, ends: impl Fn(&Backup) -> bool) {
+        (self.rare.iter_mut()).for_each(|rare| rare.backups.retain(|backup| !ends(backup)));
+    }
+
+    fn initial_mtime(&self, name: &[u8]) -> SystemTime {
+        let own = (self.rare.as_ref()).and_then(|rare| rare.environment.mtime_of(name));
+        own.unwrap_or(self.entry_mtime)
+    }
+
+    fn plain_attributes(&self, slot: u32) -> Result<Attributes> {
+        let Stamp { mode, uid, gid, .. } = self.stamp;
+        let (kind, len, links, mode, mtime) = if slot == 0 {
+            // Whoever may read the package may enter its folder.
+            let mode = mode & 0o666 | (mode & 0o444) >> 2;
+            (Kind::Directory, 0, 2, mode, self.stamp.mtime())
+        } else {
+            let node = self.nodes.get(slot)?;
+            let kind = if node.role == Role::Symlink {
+                Kind::Symlink
+            } else {
+                Kind::File
+            };
+            let mode = mode & if self.is_read_only { 0o444 } else { 0o666 };
+            (kind, node.len, node.has_name().into(), mode, node.mtime)
+        };
+        Ok(Attributes {
+            ino: self.ino(slot),
+            kind,
+            len,
+            holes: 0,
+            links,
+            mode,
+            uid,
+            gid,
+            atime: mtime,
+            mtime,
+        })
+    }
+
+    /// Gives a node a name, which any other node loses.
+    fn take_name(&mut self, slot: u32, name: &[u8], role: Role) {
+        if let Some(other) = self.nodes.named(name).map(|node| node.slot) {
+            self.retire(other, Role::Gone);
+        }
+        self.rename(slot, name, role);
+    }
+
+    fn rename(&mut self, slot: u32, name: &[u8], role: Role) {
+        if let Ok(mut node) = self.nodes.remove(slot) {
+            node.is_text &= *node.name == *name;
+            (node.name, node.role) = (name.into(), role);
+            shed_buffer(&mut node);
+            self.nodes.insert(node);
+        }
+    }
+}
+
+/// A node with unsaved writes relies on nothing, because its save goes on top of any version.
+fn claim(node: &Node) -> Option<Claim> {
+    let seen = match node.edit() {
+        _ if node.role != Role::Entry => return None,
+        Some(edit) if edit.appended_at != Some(node.len as usize) => return None,
+        None if node.fingerprint.is_none() => Seen::Len(node.len),
+        _ => Seen::Fingerprint(node.fingerprint),
+    };
+    Some(Claim(node.key().into(), seen))
+}
+
+/// Lets go of a file's bytes, unless it is open or they exist nowhere else.
+fn shed_buffer(node: &mut Node) {
+    if node.handles == 0 && !node.is_scratch() {
+        node.buffer = None;
+    }
+}
+
+/// Slots come from names, so that an entry keeps its inode number when its node is dropped.
+fn home_slot(name: &[u8]) -> u32 {
+    (hash(name) as u32).max(1)
+}

@@ -1,0 +1,30 @@
+//! Edits that were dropped where no program was likely to notice, kept for `sync` to report.
+
+use std::collections::BTreeMap;
+
+use parking_lot::Mutex;
+
+use crate::error::{Error, Result};
+use crate::vfs::inode::Ino;
+
+/// The last dropped edit of each folder, and the users who have been told of it.
+#[derive(Default)]
+pub struct DroppedEdits(Mutex<BTreeMap<Ino, (Error, Vec<u32>)>>);
+
+impl DroppedEdits {
+    pub fn note(&self, folder: Ino, error: Error) {
+        self.0.lock().insert(folder, (error, Vec::new()));
+    }
+
+    /// Fails if a `wanted` folder has dropped an edit since this user last asked about it.
+    pub fn report(&self, uid: u32, wanted: impl Fn(Ino) -> bool) -> Result<()> {
+        let mut outcome = Ok(());
+        for (&folder, (error, told)) in self.0.lock().iter_mut() {
+            if wanted(folder) && !told.contains(&uid) {
+                told.push(uid);
+                outcome = Err(error.clone());
+            }
+        }
+        outcome
+    }
+}

@@ -1,0 +1,297 @@
+//! A file that is open for writing: who opened it, for what, and what has been written through it.
+//!
+//! Writes go to memory. They are saved by `fsync`, by the `close` that ends them, and otherwise at
+//! release, when the last descriptor has gone. An edit that cannot be saved is dropped whole.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::buffer::{Bytes, Change, Edit};
+use super::closing::{Closing, Usage};
+use super::contents::Contents;
+use super::environment::Stage;
+use super::folder::Folder;
+use super::node::Role;
+use super::reading::prepare_to_open;
+use super::snapshot::Snapshot;
+use crate::error::{Error, Result};
+use crate::format::limits::{MAX_METADATA, no_room_for_metadata};
+use crate::format::{Draft, Package};
+use crate::store::disk::access::Caller;
+use crate::store::history::Author;
+use crate::vfs::inode::Ino;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Intent {
+    /// Start from the present value.
+    Change,
+    /// Start from nothing.
+    Replace,
+    /// Write a new file. What is appended goes after whatever another mount has made meanwhile.
+    Create,
+}
+
+/// Whether a program is likely to notice an error. Shells ignore errors from `close`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Failure {
+    Noticed,
+    Silent,
+}
+
+pub struct Handle {
+    folder: Arc<Folder>,
+    slot: u32,
+    intent: Intent,
+    /// Saves need the opener's rights. In an `Edit`, this `Arc` stands for the handle.
+    opener: Arc<Caller>,
+    /// The longest that the value may become.
+    room: u64,
+    /// No other lock is taken while this one is held.
+    progress: Mutex<Progress>,
+}
+
+struct Progress {
+    usage: Usage,
+    /// Who wrote first, or else the opener. After a redirection, the opener is only a shell.
+    author: Author,
+    stage: Stage,
+    /// From this length on, it is time to ask again whether a save could succeed.
+    next_foresight: u64,
+}
+
+impl Handle {
+    pub fn open(caller: &Caller, folder: &Arc<Folder>, slot: u32, intent: Intent) -> Result<Self> {
+        let package = folder.check_writable(caller)?;
+        let node = folder
+            .lock()
+            .nodes()
+            .get(slot)
+            .map(|it| (it.name.clone(), it.is_entry()));
+        let (name, is_entry) = node?;
+        let handle = Self::prepare(caller, folder, &package, is_entry.then_some(&name), intent)?;
+        let needs_value = intent == Intent::Change;
+        let (mut contents, bytes) = prepare_to_open(caller, folder, slot, needs_value)?;
+        handle.attach(&mut contents, slot, bytes)
+    }
+
+    /// Makes a handle for `attach`, for an entry or else a scratch file. No write need follow an
+    /// `open` that empties or makes an entry, so that change is refused now if it is bound to fail.
+    pub(super) fn prepare(
+        caller: &Caller,
+        folder: &Arc<Folder>,
+        package: &Package,
+        entry: Option<&[u8]>,
+        intent: Intent,
+    ) -> Result<Self> {
+        let mut room = MAX_METADATA;
+        if let Some(name) = entry {
+            room = (package.room_for(name)).map_err(|error| error.about(folder.describe(name)))?;
+            if intent != Intent::Change {
+                (folder.saver()).foresee(folder.path(), 0, |draft| draft.write(name, b""))?;
+            }
+        }
+        Ok(Self {
+            folder: Arc::clone(folder),
+            slot: 0,
+            intent,
+            opener: Arc::new(caller.remembered()),
+            room,
+            progress: Mutex::new(Progress {
+                usage: Usage::new(caller.pid),
+                author: Author::of(caller),
+                stage: Stage::default(),
+                next_foresight: 0,
+            }),
+        })
+    }
+
+    pub(super) fn attach(self, contents: &mut Contents, slot: u32, bytes: Bytes) -> Result<Self> {
+        contents.open(slot, bytes)?;
+        let changed = match self.intent {
+            Intent::Change => Ok(()),
+            Intent::Replace => contents.change(slot, &Change::Empty, &self.opener),
+            Intent::Create => contents.change(slot, &Change::Create, &self.opener),
+        };
+        changed.inspect_err(|_| contents.release(slot))?;
+        Ok(Self { slot, ..self })
+    }
+
+    pub fn ino(&self) -> Ino {
+        Ino::new(self.folder.ino().folder(), self.slot)
+    }
+
+    /// Returns whether `foresee` is due: after the first write, and whenever the file has doubled.
+    /// There is no caller for stores through a mapping, which the kernel writes by itself.
+    pub fn change(&self, caller: Option<&Caller>, change: &Change<'_>) -> Result<bool> {
+        let mut contents = self.folder.lock();
+        let node = contents.nodes().get(self.slot)?;
+        node.ensure_not_failed()?;
+        let (name, is_entry, len) = (
+            node.name.clone(),
+            node.is_entry(),
+            change.len_after(node.len),
+        );
+        let changed = if len > self.room.max(node.len) {
+            Err(no_room_for_metadata())
+        } else {
+            contents.change(self.slot, change, &self.opener)
+        };
+        drop(contents);
+        let failure = caller.map_or(Failure::Silent, |_| Failure::Noticed);
+        changed
+            .map_err(|error| self.drop_edit(error.about(self.folder.describe(&name)), failure))?;
+
+        let mut progress = self.progress.lock();
+        if let Some(caller) = caller.filter(|_| is_entry && !progress.usage.is_written()) {
+            progress.author = Author::of(caller);
+            progress.stage = Stage::after_write(&name, caller, self.intent == Intent::Replace);
+        }
+        progress.usage.note_write(caller.and_then(|it| it.pid));
+        let is_due = is_entry && caller.is_some() && len >= progress.next_foresight;
+        if is_due {
+            progress.next_foresight = 2 * len;
+        }
+        Ok(is_due)
+    }
+
+    /// Refuses what has been written so far if its save is bound to fail.
+    pub fn foresee(&self) -> Result<()> {
+        let Some(snapshot) = self.snapshot_if(|_| true)? else {
+            return Ok(());
+        };
+        let (folder, len) = (&self.folder, snapshot.bytes.len() as u64);
+        let edit = |draft: &mut Draft| snapshot.apply(draft, &snapshot.name).map(drop);
+        let rights = self
+            .opener
+            .is_foreign()
+            .then(|| folder.check_writable(&self.opener));
+        let foreseen =
+            (rights.transpose()).and_then(|_| folder.saver().foresee(folder.path(), len, edit));
+        foreseen.map_err(|error| self.drop_edit(error, Failure::Noticed))
+    }
+
+    /// Notes that a descriptor is being closed, and returns whether `close` has to follow.
+    pub fn note_close(&self, caller: &Caller) -> Result<bool> {
+        let may_end_write = self.progress.lock().usage.note_close(caller.pid);
+        Ok(self
+            .snapshot_if(|edit| may_end_write && self.has_part(edit))?
+            .is_some())
+    }
+
+    pub fn close(&self, caller: &Caller) -> Result<()> {
+        match self.usage().judge_close(caller.pid, self.ino()) {
+            Closing::Wait => Ok(()),
+            Closing::Save => self.save_if(|edit| self.has_part(edit), Failure::Silent),
+            Closing::Check => self.snapshot_if(|_| true)?.map_or(Ok(()), |snapshot| {
+                let edit = |draft: &mut Draft| snapshot.apply(draft, &snapshot.name).map(drop);
+                let planned = self.folder.saver().plan(self.folder.path(), edit);
+                // The cause is logged if the save itself fails.
+                planned.map(drop).map_err(|error| error.errno().into())
+            }),
+        }
+    }
+
+    pub fn fsync(&self) -> Result<()> {
+        self.save_if(|_| true, Failure::Noticed)
+    }
+
+    /// Whether `finish` has something to save.
+    pub fn is_unsaved(&self) -> bool {
+        matches!(self.snapshot_if(self.is_left_to_save()), Ok(Some(_)))
+    }
+
+    /// Saves what no `close` has saved, once the last descriptor has gone.
+    pub fn finish(&self) {
+        let saved = self.save_if(self.is_left_to_save(), Failure::Silent);
+        if let Some(cause) = saved.err().as_ref().and_then(Error::cause) {
+            log::warn!("{cause}");
+        }
+    }
+
+    /// Lets go of the file. The handle is of no use afterwards.
+    pub(super) fn detach(&self) {
+        self.folder.release(self.slot);
+    }
+
+    pub(super) fn is_abandoned(&self) -> bool {
+        self.usage().is_abandoned(self.ino())
+    }
+
+    pub(super) fn report_unsaved(&self) {
+        if let Ok(Some(Snapshot { name, .. })) = self.snapshot_if(self.is_left_to_save()) {
+            let file = self.folder.describe(&name);
+            log::warn!("{file}: not saved, because it is still open");
+        }
+    }
+
+    fn usage(&self) -> Usage {
+        self.progress.lock().usage
+    }
+
+    fn has_part(&self, edit: &Edit) -> bool {
+        edit.openers.iter().any(|it| Arc::ptr_eq(it, &self.opener))
+    }
+
+    /// A handle that has only emptied or made the file leaves the save to any later writer.
+    fn is_left_to_save(&self) -> impl Fn(&Edit) -> bool {
+        let is_written = self.usage().is_written();
+        move |edit| match edit.openers.last() {
+            Some(last) if !is_written => Arc::ptr_eq(last, &self.opener),
+            _ => self.has_part(edit),
+        }
+    }
+
+    fn snapshot_if(&self, wanted: impl Fn(&Edit) -> bool) -> Result<Option<Snapshot>> {
+        let contents = self.folder.lock();
+        let node = contents.nodes().get(self.slot)?;
+        node.ensure_not_failed()?;
+        let is_wanted = node.edit().is_some_and(wanted);
+        is_wanted.then(|| contents.snapshot(self.slot)).transpose()
+    }
+
+    fn save_if(&self, is_time: impl Fn(&Edit) -> bool, failure: Failure) -> Result<()> {
+        // With nothing to save there is no reason to wait for anyone else's save.
+        if self.snapshot_if(&is_time)?.is_none() {
+            return Ok(());
+        }
+        let saving = self.folder.lock_saving();
+        let Some(snapshot) = self.snapshot_if(&is_time)? else {
+            return Ok(());
+        };
+        let progress = self.progress.lock();
+        let (author, stage) = (progress.author.clone(), progress.stage);
+        drop(progress);
+        let saved = self.folder.save(
+            &saving,
+            (author, &snapshot.writers().collect::<Vec<_>>()),
+            |draft| snapshot.apply(draft, &snapshot.name),
+            |contents, applied| contents.mark_saved((&snapshot, applied), &snapshot.name, stage),
+        );
+        drop(snapshot);
+        saved.map_err(|error| self.drop_edit(error, failure))?;
+        // Under this lock no write can come between the test and the reset.
+        let contents = self.folder.lock();
+        if contents.nodes().get(self.slot)?.edit().is_none() {
+            let mut progress = self.progress.lock();
+            progress.usage.note_save();
+            progress.next_foresight = 0;
+        }
+        Ok(())
+    }
+
+    /// Drops the file's edit, so that the folder again shows what is on disk.
+    fn drop_edit(&self, error: Error, failure: Failure) -> Error {
+        let mut contents = self.folder.lock();
+        if let Ok(node) = contents.nodes().get(self.slot)
+            && let Some(edit) = node.edit()
+        {
+            let has_others = edit.openers.iter().any(|it| !Arc::ptr_eq(it, &self.opener));
+            if failure == Failure::Silent || has_others {
+                self.folder.note_dropped(&node.name, error.errno());
+            }
+            (self.folder).announce(contents.retire(self.slot, Role::Failed(error.errno())));
+        }
+        error
+    }
+}

@@ -1,0 +1,185 @@
+//! From names to nodes, and from nodes to their values.
+
+use std::sync::Arc;
+
+use super::buffer::Bytes;
+use super::contents::Contents;
+use super::folder::{Folder, Locked};
+use super::node::Role;
+use super::program::Program;
+use super::values::SHORT;
+use crate::error::{Errno, Result};
+use crate::store::disk::access::Caller;
+use crate::store::{Opened, retry_if_stale};
+use crate::vfs::inode::Attributes;
+
+/// A longer value that is read for an open file is let go when the file is closed.
+const WORTH_CACHING: u64 = 64 << 10;
+
+/// The file that is found counts as looked up.
+pub fn lookup(caller: &Caller, folder: &Folder, name: &[u8]) -> Result<Attributes> {
+    let (mut contents, slot) = folder.as_reader(caller, || find(folder, name))?;
+    let is_retry = contents.end_retry(caller.pid);
+    let slot = slot.filter(|&slot| !yields(caller, &contents, slot));
+    let slot = slot.ok_or(Errno::NOENT)?;
+    let attributes = contents.count_lookup(slot).and(contents.attributes(slot));
+    if is_retry {
+        contents.begin_retry(caller.pid);
+        drop(contents);
+        // So that the `open` that follows has a value, even if the entry has changed again by then.
+        folder
+            .as_reader(caller, || load(folder, slot, u64::MAX))
+            .ok();
+    }
+    attributes
+}
+
+/// Reads an entry ahead of its lookup. A failure comes up again if the name is really asked for.
+pub fn prefetch(folder: &Folder, name: &[u8]) {
+    find(folder, name).ok();
+}
+
+/// Opens a file until `Folder::release`. A short value that the kernel has not seen is given to
+/// `prime`, at a moment when the file has no other handle and can get none.
+pub fn open_for_reading(
+    caller: &Caller,
+    folder: &Folder,
+    slot: u32,
+    prime: impl FnOnce(&[u8]),
+) -> Result<()> {
+    let (mut contents, bytes) = prepare_to_open(caller, folder, slot, true)?;
+    if contents.open(slot, Arc::clone(&bytes))? && (1..=SHORT).contains(&(bytes.len() as u64)) {
+        prime(&bytes);
+    }
+    Ok(())
+}
+
+/// The whole value. Reading needs no handle, so that a read-only mount can do without `open`.
+pub fn read(folder: &Folder, slot: u32) -> Result<Bytes> {
+    Ok(load(folder, slot, u64::MAX)?.1.ok_or(Errno::STALE)?)
+}
+
+/// Checks that a file is current and that the caller may read it, and gets its value if needed.
+///
+/// The kernel answers ESTALE with a new lookup, but only once. The second time, an outdated file
+/// is therefore opened as it was at the moment of that lookup.
+pub(super) fn prepare_to_open<'a>(
+    caller: &Caller,
+    folder: &'a Folder,
+    slot: u32,
+    needs_value: bool,
+) -> Result<(Locked<'a>, Bytes)> {
+    let (mut contents, bytes) = folder.as_reader(caller, || {
+        let contents = folder.refreshed();
+        if !needs_value {
+            return Ok((contents, Some(Bytes::default())));
+        }
+        drop(contents);
+        load(folder, slot, WORTH_CACHING)
+    })?;
+    let (is_retry, node) = (contents.end_retry(caller.pid), contents.nodes().get(slot)?);
+    match bytes.filter(|_| node.has_name() || (is_retry && node.ensure_not_failed().is_ok())) {
+        Some(bytes) => Ok((contents, bytes)),
+        None => {
+            contents.begin_retry(caller.pid);
+            Err(Errno::STALE.into())
+        }
+    }
+}
+
+/// Whether the caller is to find no file where there is one. See `Environment::yields`.
+pub(super) fn yields(caller: &Caller, contents: &Contents, slot: u32) -> bool {
+    let node = contents.nodes().get(slot).ok();
+    let both = contents
+        .environment()
+        .zip(node.filter(|it| it.edit().is_none()));
+    both.is_some_and(|(environment, node)| environment.yields(&node.name, || Program::of(caller)))
+}
+
+/// The slot of the file that has this name now.
+pub(super) fn find<'a>(folder: &'a Folder, name: &[u8]) -> Result<(Locked<'a>, Option<u32>)> {
+    if folder.lock().nodes().named(name).is_some() {
+        let contents = folder.refreshed();
+        if let Some(slot) = contents.nodes().named(name).map(|node| node.slot) {
+            return Ok((contents, Some(slot)));
+        }
+    }
+    retry_if_stale(|| admit(folder, &folder.open_package()?, name, SHORT))
+}
+
+/// Like `find`, in a package that is open. A value of up to `read_up_to` bytes is read as well.
+pub(super) fn admit<'a>(
+    folder: &'a Folder,
+    opened: &Opened<'_>,
+    name: &[u8],
+    read_up_to: u64,
+) -> Result<(Locked<'a>, Option<u32>)> {
+    let is_settled = |it: &Contents| it.hides(name) || it.nodes().named(name).is_some();
+    let stored = if is_settled(&folder.lock()) {
+        None
+    } else {
+        Some(measure(folder, opened, name, read_up_to)?)
+    };
+    let mut contents = folder.lock_at(opened)?;
+    let slot = match stored {
+        _ if is_settled(&contents) => contents.nodes().named(name).map(|node| node.slot),
+        None => return Err(Errno::STALE.into()),
+        Some(None) => None,
+        Some(Some((len, fingerprint))) => {
+            let slot = contents.add(name, Role::Entry, len, None);
+            fingerprint.map_or(Ok(()), |it| contents.note_fingerprint(slot, it))?;
+            Some(slot)
+        }
+    };
+    Ok((contents, slot))
+}
+
+/// The length of an entry or the view, and its fingerprint if its value was read.
+fn measure(
+    folder: &Folder,
+    opened: &Opened<'_>,
+    name: &[u8],
+    read_up_to: u64,
+) -> Result<Option<(u64, Option<u64>)>> {
+    // The length of the view is known only by unpacking it.
+    if !opened.package.is_view(name) {
+        let len = opened.value_len(name)?;
+        if len.is_none_or(|len| len > read_up_to) {
+            return Ok(len.map(|len| (len, None)));
+        }
+    }
+    let value = folder.values().read(opened, name, u64::MAX)?;
+    Ok(value.map(|(fingerprint, value)| (value.len() as u64, Some(fingerprint))))
+}
+
+/// A file's bytes: from its buffer, from the cache, or else from the package. `None` if the file
+/// is outdated and its bytes are nowhere. A value of up to `keep` bytes is cached.
+pub(super) fn load(folder: &Folder, slot: u32, keep: u64) -> Result<(Locked<'_>, Option<Bytes>)> {
+    let at_hand = |contents: &Contents| {
+        let node = contents.nodes().get(slot).ok()?;
+        let buffered = node.buffer.as_ref().map(|it| Arc::clone(it.bytes()));
+        buffered.or_else(|| folder.values().get(node.fingerprint?))
+    };
+    let key = |contents: &Contents| {
+        let node = contents.nodes().get(slot).ok()?;
+        (node.role == Role::Entry).then(|| node.key().to_vec())
+    };
+    retry_if_stale(|| {
+        let contents = folder.lock();
+        let (bytes, wanted) = (at_hand(&contents), key(&contents));
+        let (None, Some(wanted)) = (&bytes, wanted) else {
+            return Ok((contents, bytes));
+        };
+        drop(contents);
+        let opened = folder.open_package()?;
+        let value = folder.values().read(&opened, &wanted, keep)?;
+        let mut contents = folder.lock_at(&opened)?;
+        if at_hand(&contents).is_some() || key(&contents) != Some(wanted) {
+            let bytes = at_hand(&contents);
+            return Ok((contents, bytes));
+        }
+        let (fingerprint, bytes) = value.unzip();
+        fingerprint.map_or(Ok(()), |it| contents.note_fingerprint(slot, it))?;
+        Ok((contents, bytes))
+    })
+}

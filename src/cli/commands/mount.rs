@@ -35,6 +35,9 @@ pub fn run(arguments: &arguments::Mount) -> Result<ExitCode> {
     check_fuse_device()?;
     let is_daemon = !arguments.foreground;
     logging::start(arguments.verbose, options.log.as_deref(), is_daemon)?;
+    if options.has_idle_image_cache() {
+        log::warn!("image_cache does nothing without -o image");
+    }
     let starting = match is_daemon.then(daemon::split).transpose()? {
         Some(Side::Command(status)) => return Ok(status),
         Some(Side::Daemon(starting)) => Some(starting),

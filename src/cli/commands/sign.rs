@@ -17,8 +17,8 @@ use crate::error::{Error, Result};
 use crate::format::Kind;
 use crate::parallel;
 use crate::store::recover::recover;
-use crate::store::save::Settings;
 use crate::store::save::gpg::Key;
+use crate::store::save::{Settings, SignedCache};
 use crate::store::{Source, Store};
 use crate::text::Printable;
 
@@ -32,8 +32,10 @@ struct Counts {
 
 pub fn run(arguments: &arguments::Sign) -> Result<ExitCode> {
     let source = source::resolve(&arguments.source, &mut Options::default())?;
+    let key = Key::new(&arguments.key)?;
+    let cache = SignedCache::load(&key);
     let store = Store::new(Settings {
-        key: Some(Key::new(&arguments.key)?),
+        key: Some(key),
         ..Settings::default()
     });
     let is_interrupted = watch_signals()?;
@@ -57,19 +59,27 @@ pub fn run(arguments: &arguments::Sign) -> Result<ExitCode> {
     } else {
         "signed"
     };
-    parallel::for_each(&scan.packages, |(path, _)| {
+    parallel::for_each(&scan.packages, |(path, stamp)| {
         if is_interrupted.load(Ordering::Relaxed) {
             return;
         }
-        let kind = store.reader.open(path).map(|opened| opened.package.kind());
-        let signed = match kind {
-            Ok(Kind::Gpkg) => Some(store.saver.sign(path, &arguments.from, arguments.dry_run)),
-            Err(error) if path.extension().is_none_or(|it| it != "rpm") => Some(Err(error)),
-            Ok(Kind::Xpak) => {
-                counts.lock().xpaks += 1;
-                None
+        let signed = if cache.contains(stamp) {
+            Some(Ok(false))
+        } else {
+            match store.reader.open(path).map(|opened| opened.package.kind()) {
+                Ok(Kind::Gpkg) => Some(store.saver.sign(
+                    path,
+                    &arguments.from,
+                    arguments.dry_run,
+                    &cache,
+                )),
+                Err(error) if path.extension().is_none_or(|it| it != "rpm") => Some(Err(error)),
+                Ok(Kind::Xpak) => {
+                    counts.lock().xpaks += 1;
+                    None
+                }
+                _ => None,
             }
-            _ => None,
         };
         match signed {
             Some(Ok(true)) => {
@@ -88,6 +98,10 @@ pub fn run(arguments: &arguments::Sign) -> Result<ExitCode> {
     });
     progress.finish_and_clear();
     let closed = store.saver.close();
+    if !arguments.dry_run {
+        // Without the cache the next run is only slower.
+        cache.store().ok();
+    }
 
     let is_interrupted = is_interrupted.load(Ordering::Relaxed);
     if is_interrupted {

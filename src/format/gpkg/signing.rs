@@ -13,7 +13,8 @@ use crate::format::signature::{Signed, Signer, Standing, Verifier};
 /// The suffix of a detached signature's name.
 pub const SIGNATURE: &str = ".sig";
 
-/// The Manifest and each inner tar, with the signatures that it has.
+/// The Manifest and each inner tar, with the signatures that it has. A payload that has a signature
+/// is left out if the verifier does not need it.
 pub fn verify(
     container: &Container,
     manifest: &Manifest,
@@ -40,15 +41,22 @@ pub fn verify(
         signatures,
     }];
 
-    for (name, member) in container.listed().filter(|(name, _)| needs_signature(name)) {
+    let mut members: Vec<_> = container.listed().collect();
+    members.retain(|(name, _)| needs_signature(name));
+    members.sort_by_key(|(name, _)| name != metadata_name);
+    for (name, member) in members {
         let (signature, mut signatures) = (name.clone() + SIGNATURE, Vec::new());
+        let is_metadata = name == metadata_name;
         if container.listed().any(|(other, _)| *other == signature) {
+            if !is_metadata && !verifier.needs_payload(&all) {
+                continue;
+            }
             let signature = container.read(input, &signature, MAX_SMALL_MEMBER)?;
             signatures = verifier.verify_detached(&signature, &mut stream(input, member))?;
         }
         all.push(Signed {
             name: name.clone(),
-            is_metadata: name == metadata_name,
+            is_metadata,
             signatures,
         });
     }

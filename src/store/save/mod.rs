@@ -4,6 +4,7 @@ mod copy;
 pub mod gpg;
 mod replace;
 mod rewrite;
+mod signed_cache;
 mod trust;
 mod writable;
 
@@ -17,7 +18,8 @@ use parking_lot::{RwLock, RwLockReadGuard};
 
 use self::gpg::Key;
 use self::replace::Replacement;
-use self::rewrite::{Rewrite, Rewriter};
+use self::rewrite::{QUICKLY_HASHED, Rewrite, Rewriter};
+pub use self::signed_cache::SignedCache;
 use super::disk::access::Caller;
 use super::disk::dir::Dir;
 use super::disk::file::{Stamp, retry_if_stale};
@@ -27,9 +29,6 @@ use super::index::{Agreement, Indexes};
 use super::reader::{Opened, Reader};
 use crate::error::{At, Errno, Error, Result};
 use crate::format::{Change, Draft, Package, Protection, metadata};
-
-/// A larger package is hashed only once, while it is copied.
-const QUICKLY_HASHED: u64 = 4 << 20;
 
 #[derive(Default)]
 pub struct Settings {
@@ -55,6 +54,13 @@ pub struct Saved {
     pub before: Stamp,
     pub after: Stamp,
     pub changes: Vec<Change>,
+}
+
+/// Whether a command makes its changes, or only the checks that come before them.
+#[derive(Clone, Copy)]
+pub enum Run<'a> {
+    Real(&'a Origin),
+    Dry,
 }
 
 impl Saver {
@@ -83,6 +89,7 @@ impl Saver {
     }
 
     /// Whether a save could succeed, and for a caller, whether they could make it themselves.
+    /// This runs no gpg, since the caller may yet change nothing.
     pub fn check_writable(&self, opened: &Opened<'_>, caller: Option<&Caller>) -> Result<()> {
         if let Some(protection) = self.protection(&opened.package) {
             return Err(protection).at(opened.path);
@@ -92,19 +99,23 @@ impl Saver {
     }
 
     /// Fails if the disk is too full to save the package with `edit`, which adds at most `len`
-    /// bytes, or if the package is small and corrupt. Other trouble is left for the save to find.
+    /// bytes, if the package is small and corrupt, or if the save could not be signed. Other
+    /// trouble is left for the save to find.
     pub fn foresee(
         &self,
         path: &Path,
         len: u64,
         mut edit: impl FnMut(&mut Draft) -> Result<()>,
     ) -> Result<()> {
-        if let Ok(opened) = self.reader.open(path)
-            && opened.stamp().size <= QUICKLY_HASHED
-            && self.is_rotted(&opened)
-        {
-            return Err(replace::corrupt()).at(path);
-        }
+        retry_if_stale(|| {
+            let Ok(opened) = self.reader.open(path) else {
+                return Ok(());
+            };
+            if opened.stamp().size <= QUICKLY_HASHED && self.is_rotted(&opened) {
+                return Err(replace::corrupt()).at(path);
+            }
+            self.rewriter.foresee_signing(&opened)
+        })?;
         let index = self.indexes.find(path).ok().flatten();
         if writable::has_ample_room(path, index, len) {
             return Ok(());
@@ -172,12 +183,7 @@ impl Saver {
             }
 
             self.check_writable(&opened, caller)?;
-            let faults = metadata::new_faults(&draft, path.as_os_str().as_bytes());
-            if self.is_strict && !faults.is_empty() {
-                let faults = faults.join("; ");
-                let cause = format!("not saved, because Portage would reject it: {faults}");
-                return Err(Error::new(Errno::INVAL, cause)).at(path);
-            }
+            let faults = self.tolerated_faults(path, &draft)?;
             let lock = match &mut lock {
                 Some(lock) => lock,
                 None => lock.insert(self.lock(&dir, name, started)?),
@@ -195,8 +201,15 @@ impl Saver {
     }
 
     /// Signs a gpkg with the key, unless that has wholly signed it, and says whether it did.
-    /// The keys with the fingerprints `admitted` are taken on trust.
-    pub fn sign(&self, path: &Path, admitted: &[String], is_dry_run: bool) -> Result<bool> {
+    /// The keys with the fingerprints `admitted` are taken on trust. A package that is wholly
+    /// signed in the end is noted in `cache`.
+    pub fn sign(
+        &self,
+        path: &Path,
+        admitted: &[String],
+        is_dry_run: bool,
+        cache: &SignedCache,
+    ) -> Result<bool> {
         let (_entered, started) = (self.enter(path)?, Instant::now());
         let key = self.key().ok_or(Protection::Signed).at(path)?;
         let (dir, name) = Dir::holding(path)?;
@@ -204,10 +217,11 @@ impl Saver {
             let opened = self.reader.open(path)?;
             let (package, file) = (&opened.package, &opened.file);
             let members = opened.consistent(package.signatures(file, key.keyring()))?;
-            if trust::is_wholly_signed(&members, key.sample()) {
+            if trust::is_wholly_signed(&members, key) {
+                cache.insert(&file.stamp, members.iter().flat_map(|it| &it.signatures));
                 return Ok(false);
             }
-            trust::check_replaceable(&members, key.sample(), admitted).at(path)?;
+            trust::check_replaceable(&members, key, admitted).at(path)?;
             opened.consistent(package.verify_digests(file))?;
             if members.iter().any(|member| member.signatures.is_empty())
                 && self.fails_its_stanza(&opened)?
@@ -218,13 +232,14 @@ impl Saver {
             if !is_dry_run {
                 let draft = opened.draft()?;
                 let lock = self.lock(&dir, name, started)?;
-                lock.run(opened, Rewrite::Signatures(&draft), || ())?;
+                let (after, ()) = lock.run(opened, Rewrite::Signatures(&draft), || ())?;
+                cache.insert(&after, key.samples());
             }
             Ok(true)
         })
     }
 
-    /// The changes that `save` would make.
+    /// The changes that `save` would make. Fails where `save` would refuse them.
     pub fn plan(
         &self,
         path: &Path,
@@ -237,9 +252,23 @@ impl Saver {
             let changes = draft.changes();
             if !changes.is_empty() {
                 self.check_savable(&opened)?;
+                self.tolerated_faults(path, &draft)?;
             }
             Ok(changes)
         })
+    }
+
+    /// `save` or `plan`, as `run` says.
+    pub fn edit(
+        &self,
+        path: &Path,
+        run: Run<'_>,
+        edit: impl FnMut(&mut Draft) -> Result<()>,
+    ) -> Result<Vec<Change>> {
+        match run {
+            Run::Real(origin) => Ok(self.save(path, origin, edit, || ())?.0.changes),
+            Run::Dry => self.plan(path, edit),
+        }
     }
 
     /// Waits for the saves under way, refuses any more, and brings the index up to date.
@@ -254,7 +283,18 @@ impl Saver {
         if self.is_rotted(opened) {
             return Err(replace::corrupt()).at(opened.path);
         }
-        Ok(())
+        self.rewriter.foresee_signing(opened)
+    }
+
+    /// What Portage would reject in the edited entries. A strict saver fails if there is any.
+    fn tolerated_faults(&self, path: &Path, draft: &Draft) -> Result<Vec<String>> {
+        let faults = metadata::new_faults(draft, path.as_os_str().as_bytes());
+        if self.is_strict && !faults.is_empty() {
+            let faults = faults.join("; ");
+            let cause = format!("not saved, because Portage would reject it: {faults}");
+            return Err(Error::new(Errno::INVAL, cause)).at(path);
+        }
+        Ok(faults)
     }
 
     fn rehearse(&self, path: &Path, edit: impl FnOnce(&mut Draft) -> Result<()>) -> Result<()> {

@@ -3,18 +3,26 @@
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use super::gpg::Key;
-use super::trust;
+use super::trust::{self, EditVerifier};
 use crate::cache::Cache;
 use crate::error::{At, Errno, Error, Result};
-use crate::format::signature::Signer;
+use crate::format::signature::Verifier;
 use crate::format::{self, Draft, Package, Piece, Protection};
+use crate::parallel;
 use crate::store::digest::{Checkpoint, Digests};
 use crate::store::disk::file::{OpenFile, Stamp, changed_meanwhile};
 use crate::store::disk::staged::Staged;
 use crate::store::reader::Opened;
 use crate::store::times::PackageTime;
+
+/// A larger package is hashed only once, while it is copied.
+pub const QUICKLY_HASHED: u64 = 4 << 20;
+
+/// One check of the key and the signatures serves an `open` and the `write` that follows at once.
+const FORESIGHT_LIFE: Duration = Duration::from_millis(100);
 
 const SMALL_CACHE: usize = 256 << 10;
 /// Roughly the memory that the digests or the checkpoint of one package take.
@@ -39,6 +47,8 @@ pub struct Rewriter {
     key: Option<Key>,
     /// The packages that have passed `verify`, or that were written here.
     verified: Cache<Stamp, ()>,
+    /// When each package last passed `foresee_signing`.
+    foreseen: Cache<Stamp, Instant>,
     checkpoints: Cache<Stamp, Checkpoint>,
     digests: Cache<Stamp, Arc<Digests>>,
 }
@@ -48,6 +58,7 @@ impl Rewriter {
         Self {
             key,
             verified: Cache::new(SMALL_CACHE),
+            foreseen: Cache::new(SMALL_CACHE),
             checkpoints: Cache::new(SMALL_CACHE),
             digests: Cache::new(SMALL_CACHE),
         }
@@ -64,22 +75,26 @@ impl Rewriter {
             .filter(|&protection| protection != Protection::Signed || self.key.is_none())
     }
 
-    /// Whether the digests and signatures that a rewrite replaces are sound. This may run gpg.
+    /// Whether the digests that a rewrite replaces are sound. This runs no gpg.
     pub fn verify(&self, opened: &Opened<'_>) -> Result<()> {
-        let Opened {
-            package,
-            file,
-            path,
-        } = opened;
-        if self.verified.get(&file.stamp).is_some() {
+        let Opened { package, file, .. } = opened;
+        if self.verified.get(&file.stamp).is_none() {
+            opened.consistent(package.verify_metadata(file))?;
+            self.verified.insert(file.stamp, (), 0);
+        }
+        Ok(())
+    }
+
+    /// Whether an edit of the entries could be signed right now, if it has to be.
+    pub fn foresee_signing(&self, opened: &Opened<'_>) -> Result<()> {
+        let Some(key) = self.key_for(&opened.package) else {
             return Ok(());
+        };
+        let last = self.foreseen.get(&opened.stamp());
+        if last.is_none_or(|last| last.elapsed() > FORESIGHT_LIFE) {
+            while_verifying(opened, key, || key.check_usable()).at(opened.path)?;
+            self.foreseen.insert(opened.stamp(), Instant::now(), 0);
         }
-        opened.consistent(package.verify_metadata(file))?;
-        if let Some(key) = self.key.as_ref().filter(|_| package.protection().is_some()) {
-            let signed = opened.consistent(package.signatures(file, key.keyring()))?;
-            trust::check_editable(&signed, &key.sample().key).at(path)?;
-        }
-        self.verified.insert(file.stamp, (), 0);
         Ok(())
     }
 
@@ -103,13 +118,8 @@ impl Rewriter {
         staged: &Staged<'_>,
         needs_digests: bool,
     ) -> Result<Option<Digests>> {
-        let signer = self.key.as_ref().map(|key| key as &dyn Signer);
         let time = PackageTime::after(&old.stamp());
-        let pieces = match (rewrite, signer) {
-            (Rewrite::Entries(draft), _) => old.package.rewrite(draft, signer, time.min_len)?,
-            (_, Some(signer)) => old.package.signed_anew(&old.file, signer, time.min_len)?,
-            (_, None) => return Err(Protection::Signed.into()),
-        };
+        let pieces = self.pieces(old, rewrite, time.min_len)?;
         let write = || {
             write_pieces(&old.file.file, &pieces, &staged.file)?;
             staged.file.set_modified(time.mtime)?;
@@ -136,6 +146,50 @@ impl Rewriter {
         }
         self.verified.insert(stamp, (), 0);
     }
+
+    /// The key, if an edit of this package has to be signed.
+    fn key_for(&self, package: &Package) -> Option<&Key> {
+        self.key()
+            .filter(|_| package.protection() == Some(Protection::Signed))
+    }
+
+    fn pieces(&self, old: &Opened<'_>, rewrite: Rewrite<'_>, min_len: u64) -> Result<Vec<Piece>> {
+        let Opened { package, file, .. } = old;
+        match (rewrite, self.key_for(package)) {
+            (Rewrite::Entries(draft), None) => package.rewrite(draft, None, min_len),
+            (Rewrite::Entries(draft), Some(key)) => while_verifying(old, key, || {
+                package.rewrite(draft, Some(&key.with_head_start()), min_len)
+            }),
+            (Rewrite::Signatures(_), _) => {
+                package.signed_anew(file, self.key().ok_or(Protection::Signed)?, min_len)
+            }
+        }
+    }
+}
+
+/// Runs `sign` beside the check that `key` may replace the signatures of the package's metadata,
+/// and throws its result away if not. No verdict is remembered, since a key can expire or be
+/// revoked at any time.
+fn while_verifying<T>(
+    opened: &Opened<'_>,
+    key: &Key,
+    sign: impl FnOnce() -> Result<T>,
+) -> Result<T> {
+    let Opened { package, file, .. } = opened;
+    let verify = || {
+        // Damage to a small payload is cheap to notice, and gpg then gives the reason to refuse.
+        let is_damaged = file.stamp.size <= QUICKLY_HASHED && package.verify_digests(file).is_err();
+        let verifier: &dyn Verifier = if is_damaged {
+            key.keyring()
+        } else {
+            &EditVerifier(key)
+        };
+        let members = package.signatures(file, verifier);
+        file.ensure_unchanged()?;
+        trust::check_editable(&members?, key)
+    };
+    let (verified, signed) = parallel::both(verify, sign);
+    verified.and(signed)
 }
 
 /// Between files `io::copy` uses `copy_file_range`, which shares blocks where the filesystem can.

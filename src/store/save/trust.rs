@@ -1,31 +1,53 @@
 //! Which signatures ours may replace. A new signature vouches for what the old one covered, so it
 //! must not make a client accept what it would have refused.
 
-use crate::error::{Errno, Error, Result};
-use crate::format::signature::{Signature, Signed, Standing};
+use std::io::Read;
 
-/// Whether the metadata may be signed anew with the key `own`, while the image's signature stays.
-pub fn check_editable(members: &[Signed], own: &str) -> Result<()> {
+use super::gpg::Key;
+use crate::error::{Errno, Error, Result};
+use crate::format::signature::{Signature, Signed, Standing, Verifier};
+
+/// Verifies what [`check_editable`] needs. An edit keeps the payload's signature for clients to
+/// judge, so the payload is read only when nothing else speaks for the signers of the metadata.
+pub struct EditVerifier<'a>(pub &'a Key);
+
+impl Verifier for EditVerifier<'_> {
+    fn verify_detached(
+        &self,
+        signature: &[u8],
+        content: &mut (dyn Read + Send),
+    ) -> Result<Vec<Signature>> {
+        self.0.keyring().verify_detached(signature, content)
+    }
+
+    fn verify_inline(&self, signed: &[u8]) -> Result<(Vec<Signature>, Vec<u8>)> {
+        self.0.keyring().verify_inline(signed)
+    }
+
+    fn needs_payload(&self, verified: &[Signed]) -> bool {
+        check_editable(verified, self.0).is_err()
+    }
+}
+
+/// Whether `key` may sign the metadata anew, while the image's signature stays.
+pub fn check_editable(members: &[Signed], key: &Key) -> Result<()> {
     let refuse = |cause: String| Err(Error::new(Errno::ROFS, cause));
-    for Signed {
-        name, signatures, ..
-    } in members
-    {
-        let worst = signatures.iter().map(|signature| signature.standing).max();
-        if worst.is_none_or(|worst| worst > Standing::Untrusted) {
+    for member in members.iter().filter(|member| !member.is_trusted()) {
+        if member.signatures.is_empty() || !member.signatures.iter().all(Signature::is_good) {
             return refuse(format!(
-                "the signature of {name} does not verify; is its key in the keyring?"
+                "the signature of {} does not verify; is its key in the keyring?",
+                member.name
             ));
         }
     }
-    // Clients go on judging a key that alone has signed the image. One that merely added its
-    // signature to another's would hide behind that.
+    // Clients go on judging the sole signer of the image. A key that only added its signature to
+    // the image beside a trusted one would no longer be judged at all.
     let has_signed_image = |key: &str| {
         let mut kept = members.iter().filter(|member| !member.is_metadata);
         kept.any(|member| member.signatures.iter().all(|other| other.key == key))
     };
-    let is_accepted = |Signature { key, standing, .. }: &Signature| {
-        *standing == Standing::Trusted || key == own || has_signed_image(key)
+    let is_accepted = |it: &Signature| {
+        it.standing == Standing::Trusted || it.key == key.sample().key || has_signed_image(&it.key)
     };
     for member in members.iter().filter(|member| member.is_metadata) {
         if let [first, ..] = &*member.signatures
@@ -41,22 +63,26 @@ pub fn check_editable(members: &[Signed], own: &str) -> Result<()> {
     Ok(())
 }
 
-/// Whether every member is signed by the key that made `own`, and by no other.
-pub fn is_wholly_signed(members: &[Signed], own: &Signature) -> bool {
-    let is_own = |it: &Signature| it.subkey == own.subkey && it.standing <= Standing::Untrusted;
-    let has_own =
-        |member: &Signed| !member.signatures.is_empty() && member.signatures.iter().all(is_own);
-    members.iter().all(has_own)
+/// Whether `key` has signed every member, and no signature is there that signing again would drop.
+pub fn is_wholly_signed(members: &[Signed], key: &Key) -> bool {
+    let is_kept = |it: &Signature| it.is_good() && key.samples().any(|own| own.subkey == it.subkey);
+    let is_own = |it: &Signature| it.subkey == key.sample().subkey;
+    members.iter().all(|Signed { signatures, .. }| {
+        signatures.iter().any(is_own) && signatures.iter().all(is_kept)
+    })
 }
 
-/// Whether all signatures may be replaced. The key that made `own`, and those with the
-/// fingerprints `admitted`, need be neither trusted nor current.
-pub fn check_replaceable(members: &[Signed], own: &Signature, admitted: &[String]) -> Result<()> {
+/// Whether all signatures may be replaced. `key`, the keys that sign along with it, and those with
+/// the fingerprints `admitted` need be neither trusted nor current.
+pub fn check_replaceable(members: &[Signed], key: &Key, admitted: &[String]) -> Result<()> {
     let is_named = |it: &Signature| {
-        it.key == own.key || admitted.contains(&it.key) || admitted.contains(&it.subkey)
+        key.samples().any(|own| own.key == it.key)
+            || admitted.contains(&it.key)
+            || admitted.contains(&it.subkey)
     };
     let refused = members
         .iter()
+        .filter(|member| !member.is_trusted())
         .flat_map(|member| &member.signatures)
         .filter(|it| {
             it.standing != Standing::Trusted && !(it.standing <= Standing::Expired && is_named(it))

@@ -1,0 +1,128 @@
+//! The keyring as emerge would use it, and the faults for which no package is to blame.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::sync::OnceLock;
+use std::{env, fs};
+
+use nix::unistd::{Group, User};
+use rustix::process::geteuid;
+
+use crate::check::finding::Remedy;
+use crate::error::{Errno, Error};
+use crate::format::signature::Standing;
+use crate::store::Stamp;
+use crate::store::disk::access::{Access, Caller};
+use crate::store::save::gpg::{Keyring, Snapshot};
+
+/// What is wrong with the keyring, and the way out.
+pub type Fault = (String, Remedy);
+
+/// A keyring with which gpg can verify.
+pub struct ClientKeyring {
+    snapshot: Snapshot,
+    keys: HashMap<String, Standing>,
+    keys_after_update: OnceLock<HashMap<String, Standing>>,
+}
+
+impl ClientKeyring {
+    pub fn open(keyring: &Keyring) -> Result<Self, Fault> {
+        let mend = |problem: &str| (problem.to_owned(), Remedy::MendKeyring);
+        let dir = keyring.dir();
+        let real_dir = dir.canonicalize().map_err(|it| failure(&it.into()))?;
+        let reader = unprivileged_reader(&dir, &real_dir);
+        let check = |path: &Path, wanted| match &reader {
+            Some((name, caller)) => match caller.check(&path.canonicalize()?, wanted) {
+                Ok(_) => Ok(()),
+                Err(error) => Err(error.about(format_args!("emerge verifies as {name}"))),
+            },
+            None => Ok(()),
+        };
+        let snapshot = check(&real_dir, Access::EXEC_OK)
+            .and_then(|()| Snapshot::of(keyring, |path| check(path, Access::READ_OK)))
+            .map_err(|error| failure(&error))?;
+
+        let trustdb = snapshot.trustdb();
+        let keys = snapshot.keyring().keys().map_err(|it| failure(&it))?;
+        if keys.is_empty() {
+            return Err(mend("the keyring holds no keys"));
+        }
+        let configuration = snapshot.keyring().configuration();
+        if let Some(line) = configuration.lines().find(|line| is_obstructive(line)) {
+            return Err(mend(&format!(
+                "gpg.conf has {line}, with which emerge accepts no signature"
+            )));
+        }
+        // gpg has had to write, and emerge runs it as a user who cannot.
+        if snapshot.trustdb() != trustdb {
+            return Err(outdated_trustdb());
+        }
+        Ok(Self {
+            snapshot,
+            keys,
+            keys_after_update: OnceLock::new(),
+        })
+    }
+
+    pub fn keyring(&self) -> &Keyring {
+        self.snapshot.keyring()
+    }
+
+    /// The fault, if the key is untrusted only because the trustdb is out of date.
+    pub fn fault_that_explains_distrust(&self, key: &str) -> Option<Fault> {
+        let update = || self.snapshot.keys_after_update().unwrap_or_default();
+        let trusts = |keys: &HashMap<_, _>| keys.get(key) == Some(&Standing::Trusted);
+        (!trusts(&self.keys) && trusts(self.keys_after_update.get_or_init(update)))
+            .then(outdated_trustdb)
+    }
+}
+
+/// The fault for a keyring that cannot be read, or a gpg that cannot run.
+pub fn failure(error: &Error) -> Fault {
+    let remedy = match error.errno() {
+        Errno::ACCESS => Remedy::ShareKeyring,
+        _ => Remedy::MendKeyring,
+    };
+    (format!("the keyring cannot be used: {error}"), remedy)
+}
+
+fn outdated_trustdb() -> Fault {
+    let problem = "the keyring's trustdb is missing or out of date, and emerge does not update it";
+    (problem.to_owned(), Remedy::CheckTrustdb)
+}
+
+/// Whether a line of gpg.conf keeps gpg from reading a signature, or from reporting its trust.
+fn is_obstructive(line: &str) -> bool {
+    let words: Vec<_> = line.split_whitespace().collect();
+    matches!(
+        *words,
+        ["trust-model", "always"] | ["always-trust" | "no-armor"]
+    )
+}
+
+/// The user as whom emerge verifies, if this is Portage's own keyring and emerge runs as root.
+fn unprivileged_reader(dir: &Path, real_dir: &Path) -> Option<(String, Caller)> {
+    let is_portages = |dir: &&Path| dir.ends_with("etc/portage/gnupg");
+    let make_conf = [dir, real_dir].into_iter().find(is_portages)?;
+    let make_conf = fs::read_to_string(make_conf.with_file_name("make.conf")).unwrap_or_default();
+    // In a prefix that belongs to a user, emerge runs as that user and stays so.
+    if !geteuid().is_root() && Stamp::of(real_dir).ok()?.uid != 0 {
+        return None;
+    }
+    let name = setting(&make_conf, "GPG_VERIFY_USER_DROP").unwrap_or("nobody".into());
+    let group = setting(&make_conf, "GPG_VERIFY_GROUP_DROP").unwrap_or("nogroup".into());
+    let user = User::from_name(&name).ok()??;
+    let group = Group::from_name(&group).ok().flatten();
+    let gid = group.map_or(user.gid, |group| group.gid);
+    Some((name, Caller::new(user.uid.as_raw(), gid.as_raw(), None)))
+}
+
+/// A one-word variable of Portage's, from the environment or else from make.conf.
+fn setting(make_conf: &str, name: &str) -> Option<String> {
+    env::var(name).ok().or_else(|| {
+        let mut lines = make_conf.lines().rev();
+        let value = lines.find_map(|line| line.trim().strip_prefix(name)?.strip_prefix('='))?;
+        let word = value.split([' ', '\t']).next().unwrap_or_default();
+        Some(word.trim_matches(['"', '\'']).to_owned())
+    })
+}

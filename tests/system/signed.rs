@@ -2,9 +2,42 @@
 
 use crate::support::*;
 
+mod agent;
 mod binhost;
+mod shortcuts;
+mod verdicts;
 
 const PATH: &str = "app-misc/foo/foo-1.0-1.gpkg.tar";
+
+const KEYS: &str = r#"
+    make_key() { gpg -q --batch --passphrase '' --quick-generate-key $1@example.org ed25519 sign ${2:-never}; }
+    print_of() { gpg -k --with-colons "<$1@example.org>" | awk -F: '/^fpr/ { print $10; exit }'; }
+    forget() { gpg -q --batch --yes --delete-secret-and-public-key $(print_of $1); }
+    set_trust() { echo $(print_of $1):$2: | gpg -q --import-ownertrust; }
+    revoke() { sed s/^:-/-/ gnupg/openpgp-revocs.d/$(print_of $1).rev | gpg -q --import; }
+"#;
+
+/// Sample gpkgs, and a keyring with the key `new`.
+fn host_with(names: &[impl AsRef<str>]) -> Host {
+    let host = Host::with(Format::Gpkg, names);
+    host.sh(&format!("{KEYS} mkdir -m 700 gnupg; make_key new"));
+    host
+}
+
+/// Puts a script in front of gpg. `first` sees gpg's arguments, and runs in the host's directory.
+fn wrap_gpg(host: &Host, first: &str) {
+    let real = host.sh("rm -f bin/gpg; command -v gpg");
+    let (root, real) = (host.root.display(), real.trim());
+    let script = format!("#!/bin/sh\ncd {root}; {first}\nexec {real} \"$@\"");
+    fs::write(host.root.join("wrapper"), script).unwrap();
+    // A file that this process has written may still be open in another test's child.
+    host.sh("install wrapper bin/gpg");
+}
+
+/// Has each run of gpg add its arguments to `gpg.log`.
+fn watch_gpg(host: &Host) {
+    wrap_gpg(host, "echo \"$*\" >>gpg.log");
+}
 
 /// Portage, and a keyring with the keys `builder` and `editor`.
 pub fn host_with_keys() -> Host {
@@ -158,8 +191,7 @@ fn a_missing_key_fails_at_mount_time() {
 /// Makes the keyring know `name`'s key without trusting it.
 fn distrust(host: &Host, name: &str) {
     host.sh(&format!(
-        r#"gpg -k --with-colons "<{name}@example.org>" | awk -F: '/^fpr/ {{ print $10 ":3:" }}' | gpg -q --import-ownertrust
-        gpg -q --check-trustdb"#
+        "{KEYS} set_trust {name} 3; gpg -q --check-trustdb"
     ));
 }
 

@@ -3,23 +3,10 @@
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use super::{PATH, distrust, host_with_keys};
+use super::{KEYS, PATH, distrust, host_with, host_with_keys};
 use crate::support::*;
 
 const INSTALL: &str = "FEATURES=binpkg-request-signature emerge -K foo bar";
-const KEYS: &str = r#"
-    make_key() { gpg -q --batch --passphrase '' --quick-generate-key $1@example.org ed25519 sign ${2:-never}; }
-    print_of() { gpg -k --with-colons "<$1@example.org>" | awk -F: '/^fpr/ { print $10; exit }'; }
-    forget() { gpg -q --batch --yes --delete-secret-and-public-key $(print_of $1); }
-    revoke() { sed s/^:-/-/ gnupg/openpgp-revocs.d/$(print_of $1).rev | gpg -q --import; }
-"#;
-
-/// Sample gpkgs, and a keyring with the key `new`.
-fn host_with(names: &[impl AsRef<str>]) -> Host {
-    let host = Host::with(Format::Gpkg, names);
-    host.sh(&format!("{KEYS} mkdir -m 700 gnupg; make_key new"));
-    host
-}
 
 fn snapshot(host: &Host) -> String {
     host.sh("find binpkgs -type f -printf '%p %i %C@\n' | sort")

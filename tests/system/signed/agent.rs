@@ -1,0 +1,136 @@
+//! Keys with passphrases, and gpg-agent under load.
+
+use super::{KEYS, host_with, watch_gpg, wrap_gpg};
+use crate::support::*;
+
+/// Adds the key `locked`, and a pinentry that counts its prompts in `asked`. It answers the first
+/// and would leave any other waiting, until the agent ends.
+fn lock_a_key(host: &Host, algorithm: &str, agent_options: &str) {
+    host.sh(&format!(
+        r#"cat >pinentry <<EOF
+#!/bin/sh
+echo OK
+while read -r request rest; do
+    if [ "\$request" = GETPIN ]; then
+        echo asked >>$PWD/asked
+        [ \$(wc -l <$PWD/asked) = 1 ] || continue
+        echo D secret
+    fi
+    echo OK
+done
+EOF
+        chmod +x pinentry
+        printf '%s\n' "pinentry-program $PWD/pinentry" 's2k-count 65536' {agent_options} >gnupg/gpg-agent.conf
+        gpgconf --reload gpg-agent
+        gpg -q --batch --passphrase secret --quick-generate-key locked@example.org {algorithm} sign
+        gpgconf --reload gpg-agent"#
+    ));
+}
+
+fn prompts(host: &Host) -> usize {
+    text(host.root.join("asked")).lines().count()
+}
+
+/// A mount with the key `locked`, of the signed package `foo`.
+fn mount_locked(agent_options: &str) -> (Host, Mount) {
+    let host = host_with(&["foo"]);
+    host.sh("xpakfs sign --key new@ binpkgs");
+    lock_a_key(&host, "ed25519", agent_options);
+    watch_gpg(&host);
+    let mount = host.mount_with("-o sign=locked@");
+    (host, mount)
+}
+
+#[test]
+fn a_protected_rsa_key_serves_many_cores_with_one_prompt() {
+    let host = host_with(&numbered(24));
+    lock_a_key(&host, "rsa4096", "");
+    assert_has(
+        &host.sh("XPAKFS_JOBS=64 xpakfs sign --key locked@ binpkgs"),
+        "signed 24 packages",
+    );
+    let mount = host.start(
+        "env XPAKFS_JOBS=64 xpakfs -f -o sign=locked@ binpkgs",
+        "mnt",
+    );
+    host.sh("ls -d mnt/*/USE | xargs -P24 -n1 sh -c 'echo doc >$0'");
+    assert_eq!(mount.finish(), "");
+    assert_eq!(host.index().matches("USE: doc\n").count(), 24);
+    assert_eq!(prompts(&host), 1);
+}
+
+#[test]
+fn many_cores_stay_within_the_usual_limit_on_descriptors() {
+    let host = host_with(&numbered(140));
+    // Runs of gpg wait at a gate, so that as many pile up as xpakfs allows.
+    wrap_gpg(
+        &host,
+        r"case $* in *--verify\ /*) echo >>started; flock -s gate true; esac",
+    );
+    let limited = "ulimit -n 1024; export XPAKFS_JOBS=1000";
+    host.sh(&format!("{limited}; xpakfs sign --key new@ binpkgs"));
+
+    let gate = File::create(host.root.join("gate")).unwrap();
+    gate.lock().unwrap();
+    let started = File::create(host.root.join("started")).unwrap();
+    thread::scope(|scope| {
+        let check = format!("{limited}; xpakfs check --signatures binpkgs");
+        let host = &host;
+        scope.spawn(move || host.sh(&check));
+        let gate = gate;
+        eventually("a full load", || started.metadata().unwrap().len() >= 32);
+        drop(gate);
+    });
+}
+
+#[test]
+fn a_mount_keeps_the_agent_from_forgetting() {
+    let (host, mount) = mount_locked("'default-cache-ttl 4'");
+    // These are more than a second apart, so six outlast the agent's patience.
+    eventually("the key's use while the mount is idle", || {
+        text(host.root.join("gpg.log"))
+            .matches("--no-autostart")
+            .count()
+            >= 6
+    });
+    host.sh("echo doc >mnt/foo-1.0/USE");
+    assert_eq!(mount.finish(), "");
+    assert_has(&host.index(), "USE: doc\n");
+    assert_eq!(prompts(&host), 1);
+}
+
+#[test]
+fn a_daemon_keeps_the_agent_awake_too() {
+    let (host, mount) = mount_locked("'default-cache-ttl 9'");
+    mount.finish();
+    host.sh(": >gpg.log; xpakfs -o sign=locked@ binpkgs mnt");
+    eventually("the key's use by the daemon", || {
+        text(host.root.join("gpg.log")).contains("--no-autostart")
+    });
+    host.sh("fusermount3 -u mnt");
+}
+
+#[test]
+fn a_passphrase_file_in_gpg_conf_outlasts_the_agents_memory() {
+    let host = host_with(&["foo"]);
+    lock_a_key(&host, "ed25519", "");
+    host.sh(
+        r#"echo secret >pass; printf '%s\n' 'pinentry-mode loopback' "passphrase-file $PWD/pass" >gnupg/gpg.conf
+        xpakfs sign --key locked@ binpkgs"#,
+    );
+    let mount = host.mount_with("-o sign=locked@");
+    host.sh("gpgconf --reload gpg-agent; echo doc >mnt/foo-1.0/USE; test ! -e asked");
+    assert_eq!(mount.finish(), "");
+    assert_has(&host.index(), "USE: doc\n");
+}
+
+#[test]
+fn a_key_that_is_revoked_under_a_mount_fails_open() {
+    let host = host_with(&["foo"]);
+    host.sh(&format!(
+        "{KEYS} make_key own; xpakfs sign --key new@ binpkgs"
+    ));
+    let _mount = host.mount_with("-o sign=own@");
+    let complaint = host.fails(&format!("{KEYS} revoke own; echo x >mnt/foo-1.0/USE"));
+    assert_has(&complaint, "Required key not available");
+}

@@ -9,6 +9,9 @@ use twox_hash::XxHash3_64;
 /// A name is part of a file name, so a longer one is nobody's.
 const MAX_NAME: usize = 255;
 
+/// The categories whose packages are named after other packages, and cannot stand in for them.
+const NAMESAKES: [&str; 3] = ["acct-", "app-alternatives/", "virtual/"];
+
 /// The hash of each form of each name, with the name's position. Sorted.
 pub struct Spellings(Vec<(u32, u32)>);
 
@@ -45,9 +48,10 @@ pub enum Likeness {
 
 /// How one `CATEGORY/NAME` could be a mistake for another.
 pub fn likeness(wanted: &str, offered: &str) -> Option<Likeness> {
-    // Accounts and virtuals are named after other packages, and cannot stand in for them.
-    let is_namesake = |name: &str| name.starts_with("acct-") || name.starts_with("virtual/");
-    if is_slip(wanted, offered) {
+    let is_namesake = |name: &str| NAMESAKES.iter().any(|start| name.starts_with(start));
+    // Another first letter makes a sibling, as `lbzip2` is of `bzip2`.
+    let initial = |name| pn(name).bytes().next().map(|it| it.to_ascii_lowercase());
+    if initial(wanted) == initial(offered) && is_slip(wanted, offered) {
         return Some(Likeness::Slip);
     }
     (pn(wanted) == pn(offered) && !is_namesake(wanted) && !is_namesake(offered))
@@ -103,7 +107,14 @@ mod tests {
         for wanted in ["dev-lib/new", "sys-apps/new"] {
             assert_eq!(meant(wanted.to_owned()), Some("dev-libs/new"));
         }
-        for wanted in ["dev-libs/wen", "a/now", "dev-libs/libpcre", "dev-vcs/git"] {
+        for wanted in [
+            "dev-libs/nxy",
+            "dev-libs/anew",
+            "a/now",
+            "dev-libs/libpcre",
+            "dev-vcs/git",
+            "app-alternatives/new",
+        ] {
             assert_eq!(meant(wanted.to_owned()), None, "{wanted}");
         }
     }

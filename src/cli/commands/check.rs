@@ -3,7 +3,7 @@
 use std::borrow::Borrow;
 use std::collections::HashMap;
 use std::io::{self, IsTerminal, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use indicatif::ProgressBar;
@@ -23,6 +23,26 @@ use crate::text::Printable;
 /// On a terminal, more like findings than this are folded into the first few and a count.
 const LONG_RUN: usize = 10;
 const SHOWN_OF_RUN: usize = 3;
+/// The same for unmet dependencies, of which one binhost may have hundreds of runs.
+const LONG_RUN_OF_NEEDS: usize = SHOWN_OF_RUN + 1;
+
+/// Counts the files that have like findings. A file's findings come together.
+#[derive(Default)]
+struct Run {
+    files: usize,
+    last: PathBuf,
+}
+
+impl Run {
+    /// The file's number in the run, or `None` if it has been counted already.
+    fn count(&mut self, path: &Path) -> Option<usize> {
+        (self.last != path).then(|| {
+            path.clone_into(&mut self.last);
+            self.files += 1;
+            self.files
+        })
+    }
+}
 
 pub fn run(arguments: &arguments::Check) -> Result<ExitCode> {
     let source = source::resolve(&arguments.source, &mut Options::default())?;
@@ -105,9 +125,9 @@ fn print(
             "{BOLD}{path}{BOLD:#}: replaced its digests in the index"
         )?;
     }
-    print_findings(&mut out, source, || report.findings.iter())?;
+    print_findings(&mut out, source, LONG_RUN, || report.findings.iter())?;
     if let Some(unmet) = unmet {
-        print_findings(&mut out, source, || unmet.findings())?;
+        print_findings(&mut out, source, LONG_RUN_OF_NEEDS, || unmet.findings())?;
     }
     out.flush()
 }
@@ -116,31 +136,35 @@ fn print(
 fn print_findings<I: Iterator<Item: Borrow<Finding>>>(
     out: &mut impl Write,
     source: &Source,
+    long_run: usize,
     findings: impl Fn() -> I,
 ) -> io::Result<()> {
-    // How many findings of each kind there are, and how many of them have been passed.
-    let mut runs = HashMap::<_, (usize, usize)>::new();
+    let (mut totals, mut passed) = (HashMap::<_, Run>::new(), HashMap::<_, Run>::new());
     if io::stdout().is_terminal() {
-        findings().for_each(|finding| runs.entry(gist(finding.borrow())).or_default().0 += 1);
-        runs.retain(|_, (total, _)| *total > LONG_RUN);
+        for finding in findings() {
+            let finding: &Finding = finding.borrow();
+            totals
+                .entry(gist(finding))
+                .or_default()
+                .count(&finding.path);
+        }
+        totals.retain(|_, run| run.files > long_run);
     }
     for finding in findings() {
         let finding: &Finding = finding.borrow();
         let gist = gist(finding);
-        let run = runs.get_mut(&gist).map(|(total, passed)| {
-            *passed += 1;
-            (*total - SHOWN_OF_RUN, *passed)
-        });
-        let (subject, problem) = match run {
-            None | Some((_, ..=SHOWN_OF_RUN)) => {
-                let path = output::package(source, &finding.path);
-                (path.to_string(), &finding.problem)
+        let mut subject = output::package(source, &finding.path).to_string();
+        let mut problem = &finding.problem;
+        if let Some((key, total)) = totals.get_key_value(&gist) {
+            match passed.entry(key).or_default().count(&finding.path) {
+                Some(..=SHOWN_OF_RUN) => {}
+                Some(number) if number == SHOWN_OF_RUN + 1 => {
+                    subject = format!("and {} more", total.files - SHOWN_OF_RUN);
+                    problem = &gist.0;
+                }
+                _ => continue,
             }
-            Some((more, passed)) if passed == SHOWN_OF_RUN + 1 => {
-                (format!("and {more} more"), &gist.0)
-            }
-            Some(_) => continue,
-        };
+        }
         let [problem, remedy] = [problem, &gist.1].map(|text| Printable(text.as_bytes()));
         writeln!(
             out,

@@ -175,20 +175,20 @@ fn a_build_can_be_deleted_only_if_another_of_its_version_is_fine() {
 #[test]
 fn on_a_terminal_the_findings_for_one_missing_thing_fold() {
     let host = Host::new();
-    for number in 0..12 {
-        let atom = format!(">=dev-libs/gone-{number}");
+    for number in 0..5 {
+        let atom = format!(">=dev-libs/gone-{number} dev-libs/gone:0/1=");
         add(
             &host,
             &format!("app-misc/pkg{number}-1"),
             &[("RDEPEND", &atom)],
         );
     }
-    assert_eq!(findings(&host, "binpkgs").lines().count(), 12);
+    assert_eq!(findings(&host, "binpkgs").lines().count(), 10);
     let shown = host.run("NO_COLOR=1 script -qec 'xpakfs check --deps binpkgs' /dev/null");
     assert_eq!(shown.stdout.matches("RDEPEND needs").count(), 3);
     assert_has(
         &shown.stdout,
-        "and 9 more: need dev-libs/gone; add that package",
+        "and 2 more: need dev-libs/gone; add that package",
     );
 }
 

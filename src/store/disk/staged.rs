@@ -4,6 +4,8 @@
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::os::unix::fs::fchown;
+use std::sync::LazyLock;
+use std::sync::mpsc::{self, SyncSender};
 use std::thread;
 
 use rustix::buffer::spare_capacity;
@@ -19,8 +21,10 @@ use crate::error::{At, Errno, Result};
 /// The kernel's limit on a list of attribute names, and on a value.
 const XATTR_MAX: usize = 64 << 10;
 
-/// From this size on, freeing a file is worth a thread.
+/// From this size on, freeing a file is left to another thread.
 const LARGE: u64 = 1 << 20;
+/// How many files may wait for that thread, each with a descriptor.
+const MAX_DISCARDED: usize = 4;
 
 pub struct Staged<'a> {
     dir: &'a Dir,
@@ -122,13 +126,20 @@ impl<'a> Staged<'a> {
         Stamp::of_open(&self.file)
     }
 
-    /// Freeing a large file's blocks takes long, and falls to whoever lets go of it last.
+    /// Freeing a large file's blocks takes long, and is done by the last process to close the file.
+    /// One thread does that for all saves. While its queue is full, each save frees its own file.
     fn discard_in_background(&self, displaced: &Stamp) {
+        static QUEUE: LazyLock<SyncSender<File>> = LazyLock::new(|| {
+            let (queue, files) = mpsc::sync_channel(MAX_DISCARDED);
+            let close_all = || files.into_iter().for_each(drop);
+            thread::Builder::new().spawn(close_all).ok();
+            queue
+        });
         if displaced.size >= LARGE
             && let Ok(file) = self.dir.open_file(&self.name, OFlags::RDONLY)
             && self.dir.remove(&self.name).is_ok()
         {
-            thread::Builder::new().spawn(move || drop(file)).ok();
+            QUEUE.try_send(file).ok();
         }
     }
 }

@@ -25,7 +25,7 @@ fn one_undo_takes_back_a_whole_command_whatever_tool_it_was() {
         "echo a >new; for dir in mnt/*; do install new $dir/SLOT; done",
         "for dir in mnt/*; do echo a >new; mv new $dir/CFLAGS; done",
         "for dir in mnt/*; do echo a >$dir/draft; mv $dir/draft $dir/USE; done",
-        "for dir in mnt/*; do : >$dir/USE; done; until ! grep -q ^USE binpkgs/Packages; do sync mnt; done",
+        "for dir in mnt/*; do : >$dir/USE; done; sync mnt; test $(grep -c ^USE binpkgs/Packages) = 0",
     ]) {
         let host = Host::with(format, &names);
         let _mount = host.mount();

@@ -11,9 +11,10 @@ use std::time::SystemTime;
 use clap::builder::styling::{AnsiColor, Style};
 use nix::unistd::User;
 
+use crate::error::Error;
 use crate::format::Change;
 use crate::store::Source;
-use crate::store::history::{Author, Command};
+use crate::store::history::{Author, Command, Net, by_package};
 use crate::text::Printable;
 
 pub const BOLD: Style = Style::new().bold();
@@ -31,6 +32,13 @@ pub fn complain(message: impl Display) {
     io::stderr()
         .write_all(format!("xpakfs: {message}\n").as_bytes())
         .ok();
+}
+
+/// Says that a command has left the package at `path` as it was, and why.
+pub fn pass_over(source: &Source, path: &Path, error: &Error) {
+    let (package, cause) = (package(source, path), error.cause_without(path));
+    let cause = Printable(cause.as_bytes());
+    complain(format!("passed over {package}: {cause}"));
 }
 
 pub fn package<'a>(source: &Source, path: &'a Path) -> Printable<'a> {
@@ -53,8 +61,12 @@ pub fn count(count: usize, noun: &str) -> String {
 /// A command's time, user, packages, entries and command line, and whether it was undone.
 pub fn command(command: &Command<'_>) -> String {
     const MAX_NAMES: usize = 4;
-    let net = command.net_changes();
-    let names: BTreeSet<_> = net.values().flatten().map(|change| &change.name).collect();
+    let (packages, mut names) = (by_package(&command.saves), BTreeSet::new());
+    for saves in packages.values() {
+        let mut net = Net::new();
+        (saves.iter()).for_each(|save| net.add_earlier(save.outline.clone()));
+        names.extend(net.changes().map(|change| change.name));
+    }
     let shown = names
         .iter()
         .take(MAX_NAMES)
@@ -70,9 +82,14 @@ pub fn command(command: &Command<'_>) -> String {
         0 if !command.was_passed_over => "  (undone)",
         _ => "  (partly undone)",
     };
+    let loss = command.after_loss().map_or("", |_| "  (start lost)");
+    let state = format!("{YELLOW}{state}{loss}{YELLOW:#}");
     let (time, user) = (time(command.time), user(command.author.uid));
-    let (packages, line) = (count(net.len(), "package"), command_line(command.author));
-    format!("{time}  {user}  {packages}  {entries}  {BOLD}{line}{BOLD:#}{YELLOW}{state}{YELLOW:#}")
+    let (packages, line) = (
+        count(packages.len(), "package"),
+        command_line(command.author),
+    );
+    format!("{time}  {user}  {packages}  {entries}  {BOLD}{line}{BOLD:#}{state}")
 }
 
 fn user(uid: Option<u32>) -> String {
@@ -83,7 +100,7 @@ fn user(uid: Option<u32>) -> String {
     }
 }
 
-fn command_line(author: &Author) -> String {
+pub fn command_line(author: &Author) -> String {
     const WIDTH: usize = 100;
     let line = &*author.command_line;
     let words = line
@@ -103,8 +120,8 @@ fn command_line(author: &Author) -> String {
 }
 
 /// For example, `changed RDEPEND, removed NOTES`.
-pub fn summary(changes: &[Change]) -> String {
-    let describe = |change: &Change| {
+pub fn summary<V>(changes: &[Change<V>]) -> String {
+    let describe = |change: &Change<V>| {
         let (style, verb) = match (&change.old, &change.new) {
             (None, _) => (GREEN, "added"),
             (_, None) => (RED, "removed"),

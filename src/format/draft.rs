@@ -15,12 +15,12 @@ pub struct Record {
     pub untouched: Option<usize>,
 }
 
-/// What became of one entry. `None` means that it is absent.
+/// What became of one entry. `None` means that it is absent. `V` is a value, or stands for one.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Change {
+pub struct Change<V = Vec<u8>> {
     pub name: Vec<u8>,
-    pub old: Option<Vec<u8>>,
-    pub new: Option<Vec<u8>>,
+    pub old: Option<V>,
+    pub new: Option<V>,
     /// Where the old entry stood.
     pub position: usize,
 }
@@ -30,6 +30,7 @@ pub struct Draft {
     records: Vec<Record>,
     /// The position and value that each edited name had at first.
     originals: BTreeMap<Vec<u8>, Option<(usize, Vec<u8>)>>,
+    top_folder: Option<Vec<u8>>,
 }
 
 impl FromIterator<(Vec<u8>, Vec<u8>)> for Draft {
@@ -44,7 +45,7 @@ impl FromIterator<(Vec<u8>, Vec<u8>)> for Draft {
             });
         Self {
             records: records.collect(),
-            originals: BTreeMap::new(),
+            ..Self::default()
         }
     }
 }
@@ -52,6 +53,27 @@ impl FromIterator<(Vec<u8>, Vec<u8>)> for Draft {
 impl Draft {
     pub(super) fn records(&self) -> &[Record] {
         &self.records
+    }
+
+    /// Asks for a new top folder, in a format that has one.
+    pub fn set_top_folder(&mut self, name: &[u8]) {
+        self.top_folder = Some(name.to_vec());
+    }
+
+    pub(super) fn top_folder(&self) -> Option<&[u8]> {
+        self.top_folder.as_deref()
+    }
+
+    /// A digest of the entries' names and values, whatever their order. History stores it.
+    pub fn digest(&self) -> Vec<u8> {
+        let records = self.records.iter();
+        let sorted: BTreeMap<_, _> = records.map(|it| (&it.name, &it.value)).collect();
+        let mut state = blake2b_simd::Params::new().hash_length(32).to_state();
+        for part in sorted.into_iter().flat_map(<[_; 2]>::from) {
+            state.update(&(part.len() as u64).to_be_bytes());
+            state.update(part);
+        }
+        state.finalize().as_bytes().to_vec()
     }
 
     /// The value of a real entry.

@@ -1,6 +1,6 @@
 //! SOURCE on disk: finding packages, reading them, and replacing them safely.
 //!
-//! Every change goes through [`Saver::save`]. Paths are absolute and free of symlinks, and no
+//! Every change goes through [`Saver`]. Paths are absolute and free of symlinks, and no
 //! descriptor outlives the call that opened it.
 //!
 //! Locks are taken in this order: a package's lock file, the index's lock file, whatever the
@@ -16,6 +16,7 @@ pub mod recover;
 pub mod save;
 pub mod source;
 mod times;
+pub mod undo;
 
 use std::sync::Arc;
 

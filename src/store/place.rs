@@ -13,6 +13,9 @@ use crate::format::name::FileName;
 use crate::format::{Draft, Kind};
 use crate::store::Stamp;
 
+/// An old layout has all packages in this directory, and Portage still reads it.
+const ALL: &str = "All";
+
 pub struct Place<'a> {
     path: &'a Path,
     identity: Identity,
@@ -37,7 +40,7 @@ impl<'a> Place<'a> {
     }
 
     pub fn cpv(&self) -> String {
-        format!("{}/{}", self.identity.category, self.identity.pf)
+        self.identity.cpv()
     }
 
     /// What is wrong with the file's name.
@@ -60,8 +63,7 @@ impl<'a> Place<'a> {
     /// The PKGDIR in which Portage would find the package where it is.
     pub fn pkgdir(&self) -> Option<&'a Path> {
         let proper = self.relative(self.build_id);
-        // An old layout has all packages in `All`, and Portage still reads it.
-        let old = Path::new("All").join(self.file_name(None));
+        let old = Path::new(ALL).join(self.file_name(None));
         let found = [proper, old]
             .into_iter()
             .find(|end| self.path.ends_with(end));
@@ -79,6 +81,29 @@ impl<'a> Place<'a> {
     pub fn free_path(&self, pkgdir: &Path) -> PathBuf {
         let path = |build_id| pkgdir.join(self.relative(build_id));
         path(self.free_build_id(path))
+    }
+
+    /// The directories in which Portage would look for builds of `other` beside this package.
+    pub fn dirs_for(&self, other: &Identity) -> Vec<PathBuf> {
+        let Some(pkgdir) = self.pkgdir() else {
+            return self.path.parent().map(Path::to_owned).into_iter().collect();
+        };
+        let category = pkgdir.join(&other.category);
+        vec![category.join(&other.pn), category, pkgdir.join(ALL)]
+    }
+
+    /// Where a build of `other` goes in this package's format and layout. Outside Portage's usual
+    /// directories, that is beside this package.
+    pub fn path_for(&self, other: &Identity, build_id: Option<u64>) -> PathBuf {
+        let other = Self {
+            identity: other.clone(),
+            ..*self
+        };
+        let is_usual = self.path.ends_with(self.relative(self.build_id));
+        match self.pkgdir().filter(|_| is_usual) {
+            Some(pkgdir) => pkgdir.join(other.relative(build_id)),
+            None => self.path.with_file_name(other.file_name(build_id)),
+        }
     }
 
     /// Stays as near as it can to the layout that the package is in.

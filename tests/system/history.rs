@@ -3,6 +3,7 @@
 use crate::support::*;
 
 mod commands;
+mod large;
 
 const HISTORY: &str = ".local/state/xpakfs";
 
@@ -191,7 +192,7 @@ fn a_torn_last_record_is_passed_over_and_later_saves_are_kept() {
         host.sh(&script);
     }
     host.sh(&format!(
-        "echo 'xpakfs history 3' >{HISTORY}/later.xpakfs-history"
+        "echo 'xpakfs history 4' >{HISTORY}/later.xpakfs-history"
     ));
     assert_eq!(
         log(&host, "binpkgs/app-misc/foo"),
@@ -222,7 +223,7 @@ fn history_is_bounded_and_holds_only_what_changed() {
         "echo a >mnt/foo-1.0/USE; echo mine >{HISTORY}/notes"
     ));
     assert!(size() < 400);
-    host.sh("for turn in {1..8}; do head -c 20M /dev/urandom >mnt/foo-1.0/BIG; done");
+    host.sh("set -m; for turn in {1..8}; do head -c 20M /dev/urandom >mnt/foo-1.0/BIG; done");
     assert!(size() <= 256 << 20);
     assert_eq!(
         log(&host, "binpkgs/app-misc/foo"),

@@ -194,7 +194,10 @@ impl Format for Gpkg {
             manifest = signer.sign_inline(&manifest)?;
         }
         replaced.push((MANIFEST.to_owned(), manifest));
-        Ok(self.container.replacing(&replaced, min_len))
+        Ok(match draft.top_folder() {
+            Some(top) => self.container.renamed(top, &replaced, min_len),
+            None => self.container.replacing(&replaced, min_len),
+        })
     }
 
     fn payload(&self) -> Option<Place> {

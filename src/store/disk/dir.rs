@@ -4,6 +4,7 @@
 use std::ffi::OsStr;
 use std::fs::File;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::fs::fchown;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{self, AtFlags, Mode, OFlags, RenameFlags};
@@ -44,6 +45,37 @@ impl Dir {
         Ok((Self::open_unnamed(dir).at(file)?, name))
     }
 
+    /// The directory that is to hold `file`. Missing directories are made durably, each with the
+    /// mode and if possible the owner of the directory that lies as far above the file `model`.
+    pub fn make_holding(file: &Path, model: &Path) -> Result<Self> {
+        let (path, model) = file
+            .parent()
+            .zip(model.parent())
+            .ok_or(Errno::NOENT)
+            .at(file)?;
+        match Self::open(path) {
+            Err(error) if error.errno() == Errno::NOENT => {}
+            opened => return opened,
+        }
+        let (parent, like) = (
+            Self::make_holding(path, model)?,
+            Stamp::of(model).at(model)?,
+        );
+        let mode = Mode::from_raw_mode(like.mode);
+        match fs::mkdirat(&parent, path.file_name().unwrap_or_default(), mode) {
+            Err(Errno::EXIST) => {}
+            made => {
+                made.at(path)?;
+                let dir = Self::open(path)?;
+                fchown(&dir, None, Some(like.gid)).ok();
+                fchown(&dir, Some(like.uid), None).ok();
+                fs::fchmod(&dir, mode).at(path)?;
+            }
+        }
+        parent.sync()?;
+        Self::open(path)
+    }
+
     pub fn path(&self) -> &Path {
         &self.path
     }
@@ -81,6 +113,17 @@ impl Dir {
         fs::renameat(self, from, self, to)
     }
 
+    /// Fails with EEXIST rather than replace a file. `from` may stay, as a second link.
+    pub fn rename_to_free(&self, from: &OsStr, to: &OsStr) -> Result<(), Errno> {
+        match fs::renameat_with(self, from, self, to, RenameFlags::NOREPLACE) {
+            // NFS, for one, has no such rename.
+            Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => {
+                fs::linkat(self, from, self, to, AtFlags::empty())
+            }
+            renamed => renamed,
+        }
+    }
+
     pub fn exchange(&self, one: &OsStr, other: &OsStr) -> Result<(), Errno> {
         fs::renameat_with(self, one, self, other, RenameFlags::EXCHANGE)
     }
@@ -90,6 +133,15 @@ impl Dir {
             // The filesystem has no such call, so there is nothing more that could be done.
             Err(Errno::INVAL) => Ok(()),
             result => result.at(&self.path),
+        }
+    }
+}
+
+/// Removes the directory of `file` if it is empty, and then likewise the one above.
+pub fn remove_empty_parents(file: &Path) {
+    for dir in file.ancestors().skip(1).take(2) {
+        if let Ok((parent, name)) = Dir::holding(dir) {
+            fs::unlinkat(parent, name, AtFlags::REMOVEDIR).ok();
         }
     }
 }

@@ -90,6 +90,16 @@ impl<'a> Staged<'a> {
             .at(&self.dir.join(self.target))
     }
 
+    /// Becomes the target durably, and fails with EEXIST if there is one. Returns its version.
+    pub fn place_as_new(&self) -> Result<Stamp> {
+        self.dir.rename_to_free(&self.name, self.target)?;
+        let placed = self.dir.remove(&self.name).and_then(|()| self.dir.sync());
+        if placed.is_err() {
+            self.dir.remove(self.target).ok();
+        }
+        placed.and_then(|()| Stamp::of_open(&self.file))
+    }
+
     /// Replaces the target durably if it is still the version `expected`, and fails with ESTALE
     /// if it is not. Returns the new version.
     ///

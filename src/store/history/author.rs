@@ -1,6 +1,7 @@
 //! Who made a save.
 
 use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
 
 use rustix::process::geteuid;
 
@@ -15,7 +16,7 @@ pub struct Author {
     pub uid: Option<u32>,
     pub job: Job,
     /// The program and its first arguments, each ended by NUL unless it was cut short.
-    pub command_line: Vec<u8>,
+    pub command_line: Arc<[u8]>,
 }
 
 /// What the saves of one command have in common.
@@ -25,14 +26,21 @@ pub enum Job {
     Unknown,
     /// A process group: one job of a shell, or a whole script.
     Group(u32),
-    /// One run of a command of ours.
+    /// One run of a command of xpakfs, such as `move`.
     Run(u64),
     /// One run of `undo` with no count, which the next such run passes over.
     StepBack(u64),
 }
 
+impl Job {
+    /// Whether it is a run of xpakfs, which is one command however long it pauses.
+    pub fn is_run(self) -> bool {
+        matches!(self, Self::Run(_) | Self::StepBack(_))
+    }
+}
+
 impl Author {
-    /// The process behind a request that has yet to be answered.
+    /// The caller of a request, while it waits for the answer.
     pub fn of(caller: &Caller) -> Self {
         let pid = caller.pid;
         Self::new(
@@ -43,7 +51,7 @@ impl Author {
         )
     }
 
-    /// This process, as the kind of job that `job` makes of a new id.
+    /// This process. `job` is [`Job::Run`] or [`Job::StepBack`], and is given a random id.
     pub fn of_this_run(job: fn(u64) -> Job) -> Self {
         let job = job(RandomState::new().hash_one(()));
         Self::new(geteuid().as_raw(), job, Some(std::process::id()))
@@ -51,7 +59,7 @@ impl Author {
 
     fn new(uid: u32, job: Job, pid: Option<u32>) -> Self {
         let line = pid.map(process::command_line).unwrap_or_default();
-        let command_line = line[..line.len().min(MAX_COMMAND_LINE)].to_vec();
+        let command_line = line[..line.len().min(MAX_COMMAND_LINE)].into();
         Self {
             uid: Some(uid),
             job,

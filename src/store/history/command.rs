@@ -5,49 +5,49 @@ use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use super::author::{Author, Job};
-use super::record::Record;
-use super::undo::by_package;
+use super::past::Save;
 use crate::format::Change;
 
 /// A longer pause ends a command, since a shell or an editor stays the same job all day.
 pub const PAUSE: Duration = Duration::from_secs(3);
 
 pub struct Command<'a> {
-    /// Of its first save.
+    /// The author of its first save.
     pub author: &'a Author,
-    /// Of its last save.
+    /// The time of its last save.
     pub time: SystemTime,
     /// Newest first.
-    pub saves: Vec<&'a Record>,
-    /// Those that no undo has dealt with.
-    pub standing: Vec<&'a Record>,
+    pub saves: Vec<&'a Save>,
+    /// The saves that no undo has dealt with.
+    pub standing: Vec<&'a Save>,
     /// An undo has had to leave some of it as it was.
     pub was_passed_over: bool,
 }
 
-/// Groups records, which are given newest first, into commands in the same order.
-pub fn commands(records: &[Record]) -> Vec<Command<'_>> {
-    let undone = undone(records);
+/// Groups saves, which are given newest first, into commands in the same order.
+pub fn commands(saves: &[Save]) -> Vec<Command<'_>> {
+    let undone = undone(saves);
     let (mut commands, mut open) = (Vec::<Command<'_>>::new(), HashMap::new());
     // For each entry, the commands that have changed it since, newest first.
     let mut changers = HashMap::<_, Vec<usize>>::new();
-    for save in records.iter().filter(|record| !record.changes.is_empty()) {
-        let author = &save.origin.author;
+    for save in saves.iter().filter(|save| !save.outline.is_empty()) {
+        let (record, author) = (&save.record, &save.record.origin.author);
         let entries = || {
-            save.changes
+            save.outline
                 .iter()
-                .map(|change| (&save.package, &change.name))
+                .map(|change| (&record.package, &change.name))
         };
-        // No undo could take back saves on both sides of another command's save of their entry.
+        // A command ends where another has changed one of its entries, since no undo could take
+        // back the saves on both sides of that change.
         let is_unbroken = |at: &usize| {
             let mut since = entries().filter_map(|entry| changers.get(&entry));
             since.all(|since| since.last() == Some(at) || !since.contains(at))
         };
-        // The command's earliest save so far, which is the one that came next after this.
         let is_continued = |&at: &usize| {
+            // Going back in time, the save that was added last is the one that followed `save`.
             let next = commands[at].saves.last();
-            matches!(author.job, Job::Run(_) | Job::StepBack(_))
-                || next.is_some_and(|next| next.busy_since <= save.time + PAUSE)
+            author.job.is_run()
+                || next.is_some_and(|next| next.record.busy_since <= record.time + PAUSE)
         };
         let at = open
             .get(&author.job)
@@ -57,7 +57,7 @@ pub fn commands(records: &[Record]) -> Vec<Command<'_>> {
         let at = at.unwrap_or_else(|| {
             commands.push(Command {
                 author,
-                time: save.time,
+                time: record.time,
                 saves: Vec::new(),
                 standing: Vec::new(),
                 was_passed_over: false,
@@ -69,7 +69,7 @@ pub fn commands(records: &[Record]) -> Vec<Command<'_>> {
         let command = &mut commands[at];
         command.author = author;
         command.saves.push(save);
-        match undone.get(&(&*save.package, save.time)) {
+        match undone.get(&(&*record.package, record.time)) {
             Some(was_passed_over) => command.was_passed_over |= was_passed_over,
             None => command.standing.push(save),
         }
@@ -79,18 +79,13 @@ pub fn commands(records: &[Record]) -> Vec<Command<'_>> {
 
 /// The saves that an undo has dealt with, and whether it passed over any of them. An undo that has
 /// been taken back in turn does not count.
-fn undone(records: &[Record]) -> HashMap<(&Path, SystemTime), bool> {
+fn undone(saves: &[Save]) -> HashMap<(&Path, SystemTime), bool> {
     let mut undone = HashMap::new();
-    for Record {
-        package,
-        time,
-        origin,
-        ..
-    } in records
-    {
-        if !undone.contains_key(&(&**package, *time)) {
-            for &save in &origin.undoes {
-                *undone.entry((&**package, save)).or_default() |= origin.has_passed_over;
+    for Save { record, .. } in saves {
+        let (package, origin) = (&*record.package, &record.origin);
+        if !undone.contains_key(&(package, record.time)) {
+            for &time in &origin.undoes {
+                *undone.entry((package, time)).or_default() |= origin.has_passed_over;
             }
         }
     }
@@ -103,30 +98,50 @@ impl<'a> Command<'a> {
         !self.standing.is_empty() && !matches!(self.author.job, Job::StepBack(_))
     }
 
-    /// What it made of each package that it saved, without the steps in between.
-    pub fn net_changes(&self) -> BTreeMap<&'a Path, Vec<Change>> {
-        let net = |saves: Vec<&Record>| {
-            let mut by_name = BTreeMap::<&[u8], Change>::new();
-            for change in saves.iter().flat_map(|save| &save.changes) {
-                let later = by_name
-                    .entry(&change.name)
-                    .or_insert_with(|| change.clone());
-                later.old.clone_from(&change.old);
+    /// If history has dropped its first saves, the earliest that is left.
+    pub fn after_loss(&self) -> Option<&'a Save> {
+        self.saves.iter().copied().find(|save| save.follows_loss)
+    }
+}
+
+/// Groups saves by package, keeping their order.
+pub fn by_package<'a>(saves: &[&'a Save]) -> BTreeMap<&'a Path, Vec<&'a Save>> {
+    let mut packages: BTreeMap<_, Vec<_>> = BTreeMap::new();
+    for &save in saves {
+        let package = &*save.record.package;
+        packages.entry(package).or_default().push(save);
+    }
+    packages
+}
+
+/// What changes to one package come to, without the steps in between.
+pub struct Net<V>(BTreeMap<Vec<u8>, Change<V>>);
+
+impl<V: PartialEq> Net<V> {
+    pub fn new() -> Self {
+        Self(BTreeMap::new())
+    }
+
+    /// Adds changes that came before all those added so far.
+    pub fn add_earlier(&mut self, changes: Vec<Change<V>>) {
+        for change in changes {
+            match self.0.get_mut(&change.name) {
+                Some(later) => later.old = change.old,
+                None => drop(self.0.insert(change.name.clone(), change)),
             }
-            by_name
-                .into_values()
-                .filter(|net| net.old != net.new)
-                .collect()
-        };
-        let packages = by_package(self.saves.iter().copied()).into_iter();
-        packages.map(|(path, saves)| (path, net(saves))).collect()
+        }
+    }
+
+    pub fn changes(self) -> impl Iterator<Item = Change<V>> {
+        self.0.into_values().filter(|net| net.old != net.new)
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::store::history::Origin;
+    use crate::store::history::past::Spot;
+    use crate::store::history::record::{Origin, Record};
 
     /// The times of each command's saves, given each save's job, time, and start of its busy spell.
     fn grouped(saves: &[(Job, u64, u64)]) -> Vec<Vec<u64>> {
@@ -140,16 +155,18 @@ mod tests {
                 new: Some(Vec::new()),
                 position: 0,
             };
-            Record {
+            let record = Record {
                 time: time(at),
                 package: "/a.xpak".into(),
                 origin,
                 busy_since: time(busy_since),
-                changes: vec![change],
-            }
+                first: time(at),
+                copy: None,
+            };
+            Save::new(record, vec![change], Spot::default())
         };
         let records: Vec<_> = saves.iter().map(record).collect();
-        let seconds = |save: &&Record| save.time.duration_since(time(0)).unwrap().as_secs();
+        let seconds = |save: &&Save| save.record.time.duration_since(time(0)).unwrap().as_secs();
         let times = |command: &Command<'_>| command.saves.iter().map(seconds).collect();
         commands(&records).iter().map(times).collect()
     }

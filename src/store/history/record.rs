@@ -2,31 +2,37 @@
 //! nanoseconds since the epoch.
 //!
 //! ```text
-//! file    = "xpakfs history 2\n" record*
+//! file    = "xpakfs history 3\n" record*
 //! record  = length(body) crc32(body) body
-//! body    = time bytes(package path) origin change*
+//! body    = time bytes(package path) origin time(first) copy change*
 //! origin  = time(busy since) uid job id:u64 bytes(command line) passed_over count time(undone)*
 //! job     = 0 (unknown) | 1 (process group) | 2 (run) | 3 (run of a plain undo)
+//! copy    = 0 (none) | (1 (made) | 2 (removed)) bytes(original's path) bytes(digest)
 //! change  = bytes(name) position value(old) value(new)
 //! bytes   = length byte*
 //! value   = bytes | 0xffffffff (absent)
 //! ```
 //!
-//! An unknown uid is 0xffffffff too. Version 1, `xpakfs history 1`, has no origin. A record that
-//! neither changes nor undoes anything retracts the one of the same time: that save failed.
+//! An unknown uid is 0xffffffff too. Version 2 has no `first` and no `copy`, and version 1 has no
+//! `origin` either. A record that neither changes nor undoes anything retracts the record with the
+//! same time, whose save failed.
 
 use std::ffi::OsStr;
+use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use super::author::{Author, Job};
 use crate::error::Result;
 use crate::format::{Change, Fields, big_endian};
 
-pub const HEADER: &[u8] = b"xpakfs history 2\n";
-const HEADER_1: &[u8] = b"xpakfs history 1\n";
+pub const HEADER: &[u8] = b"xpakfs history 3\n";
+/// By version, from 1.
+const HEADERS: [&[u8]; 3] = [b"xpakfs history 1\n", b"xpakfs history 2\n", HEADER];
 const ABSENT: u32 = u32::MAX;
+/// The length and the checksum.
+const FRAME: usize = 8;
 
 /// Why a save is made.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -34,62 +40,87 @@ pub struct Origin {
     pub author: Author,
     /// The times of the saves of this package that it takes back.
     pub undoes: Vec<SystemTime>,
-    /// It could not take them back whole, and no later undo need try.
+    /// This undo left a part of those saves standing, for a cause that will not go away.
     pub has_passed_over: bool,
 }
 
-/// One save, or an undo that had nothing to save.
-#[derive(Debug, PartialEq, Eq)]
+/// What is recorded of a save beside its changes, or of an undo that had nothing to save.
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Record {
     pub time: SystemTime,
     pub package: PathBuf,
     pub origin: Origin,
     /// Since when its author has been saving without a pause, saves that changed nothing included.
     pub busy_since: SystemTime,
-    pub changes: Vec<Change>,
+    /// The time of the author's first record since `busy_since`. If that record is missing, the
+    /// command has lost its start.
+    pub first: SystemTime,
+    pub copy: Option<Box<Copied>>,
 }
 
-impl Record {
-    pub fn is_retraction(&self) -> bool {
-        self.changes.is_empty() && self.origin.undoes.is_empty()
+/// Says that a save made its package as a copy of another, or removed such a copy. The save's
+/// changes lead from the original's entries to the copy's, or for a removal the other way.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Copied {
+    pub original: PathBuf,
+    /// Of the copy's entries.
+    pub digest: Vec<u8>,
+    pub is_removed: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Version(usize);
+
+impl Version {
+    /// Reads a file's first line. `None` if it names no version that we know.
+    pub fn read(file: impl Read) -> io::Result<Option<Self>> {
+        let header = read_up_to(file, HEADER.len() as u64)?;
+        let known = HEADERS.iter().position(|known| known.starts_with(&header));
+        Ok(known.map(|at| Self(at + 1)))
     }
 }
 
-pub fn encode(
-    time: SystemTime,
-    package: &OsStr,
-    (origin, busy_since): (&Origin, SystemTime),
-    changes: &[Change],
-) -> Vec<u8> {
-    let mut record = Encoder(vec![0; 8]);
-    record.time(time);
-    record.value(Some(package.as_bytes()));
+pub fn encode(record: &Record, changes: &[Change]) -> Vec<u8> {
+    let mut out = Encoder(vec![0; FRAME]);
+    out.time(record.time);
+    out.path(&record.package);
 
+    let origin = &record.origin;
     let (job, id) = match origin.author.job {
         Job::Unknown => (0, 0),
         Job::Group(id) => (1, id.into()),
         Job::Run(id) => (2, id),
         Job::StepBack(id) => (3, id),
     };
-    record.time(busy_since);
-    record.integer(origin.author.uid.unwrap_or(ABSENT));
-    record.integer(job);
-    record.0.extend(u64::to_be_bytes(id));
-    record.value(Some(&origin.author.command_line));
-    record.integer(origin.has_passed_over.into());
-    record.integer(origin.undoes.len() as u32);
-    origin.undoes.iter().for_each(|&time| record.time(time));
+    out.time(record.busy_since);
+    out.integer(origin.author.uid.unwrap_or(ABSENT));
+    out.integer(job);
+    out.0.extend(u64::to_be_bytes(id));
+    out.value(Some(&origin.author.command_line));
+    out.integer(origin.has_passed_over.into());
+    out.integer(origin.undoes.len() as u32);
+    origin.undoes.iter().for_each(|&time| out.time(time));
+
+    out.time(record.first);
+    match &record.copy {
+        None => out.integer(0),
+        Some(copy) => {
+            out.integer(if copy.is_removed { 2 } else { 1 });
+            out.path(&copy.original);
+            out.value(Some(&copy.digest));
+        }
+    }
 
     for change in changes {
-        record.value(Some(&change.name));
-        record.integer(change.position as u32);
-        record.value(change.old.as_deref());
-        record.value(change.new.as_deref());
+        out.value(Some(&change.name));
+        out.integer(change.position as u32);
+        out.value(change.old.as_deref());
+        out.value(change.new.as_deref());
     }
-    let (frame, body) = record.0.split_at_mut(8);
+    let (frame, body) = out.0.split_at_mut(FRAME);
     let fields = [body.len() as u32, crc32fast::hash(body)];
     frame.copy_from_slice(fields.map(u32::to_be_bytes).as_flattened());
-    record.0
+    out.0
 }
 
 struct Encoder(Vec<u8>);
@@ -105,36 +136,53 @@ impl Encoder {
         self.0.extend(nanos.to_be_bytes());
     }
 
+    fn path(&mut self, path: &Path) {
+        self.value(Some(path.as_os_str().as_bytes()));
+    }
+
     fn value(&mut self, value: Option<&[u8]>) {
         self.integer(value.map_or(ABSENT, |value| value.len() as u32));
         self.0.extend(value.unwrap_or_default());
     }
 }
 
-/// The records of a file, up to the first that is torn. `None` if it is of no version that we know.
-pub fn decode(file: &[u8]) -> Option<impl Iterator<Item = Record>> {
-    let (header, records) = file.split_at(HEADER.len().min(file.len()));
-    let has_origins = HEADER.starts_with(header);
-    let mut rest = Fields(records);
-    let next = move || {
-        let (len, crc) = (rest.integer().ok()?, rest.integer().ok()?);
-        let body = rest
-            .take(len)
-            .ok()
-            .filter(|body| u64::from(crc32fast::hash(body)) == crc)?;
-        decode_body(&mut Fields(body), has_origins).ok()
-    };
-    (has_origins || HEADER_1.starts_with(header)).then(|| std::iter::from_fn(next))
+/// Reads the next record. `None` at the end of the file, and at a record that is torn.
+pub fn read(mut file: impl Read, version: Version) -> io::Result<Option<(Record, Vec<Change>)>> {
+    let frame = read_up_to(&mut file, FRAME as u64)?;
+    if frame.len() < FRAME {
+        return Ok(None);
+    }
+    let (len, crc) = (big_endian(&frame[..4]), big_endian(&frame[4..]));
+    let body = read_up_to(file, len)?;
+    if body.len() as u64 != len || u64::from(crc32fast::hash(&body)) != crc {
+        return Ok(None);
+    }
+    Ok(decode(&mut Fields(&body), version).ok())
 }
 
-fn decode_body(body: &mut Fields<'_>, has_origin: bool) -> Result<Record> {
+/// A damaged length allocates little more than the file holds.
+fn read_up_to(file: impl Read, len: u64) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::with_capacity(len.min(4 << 20) as usize);
+    file.take(len).read_to_end(&mut bytes)?;
+    Ok(bytes)
+}
+
+fn decode(body: &mut Fields<'_>, version: Version) -> Result<(Record, Vec<Change>)> {
     let time = take_time(body)?;
-    let package = OsStr::from_bytes(&take_value(body)?.unwrap_or_default()).into();
-    let (busy_since, origin) = if has_origin {
-        (take_time(body)?, take_origin(body)?)
-    } else {
-        (time, Origin::default())
+    let mut record = Record {
+        time,
+        package: take_path(body)?,
+        origin: Origin::default(),
+        busy_since: time,
+        first: time,
+        copy: None,
     };
+    if version >= Version(2) {
+        (record.busy_since, record.origin) = (take_time(body)?, take_origin(body)?);
+    }
+    if version >= Version(3) {
+        (record.first, record.copy) = (take_time(body)?, take_copy(body)?);
+    }
     let mut changes = Vec::new();
     while !body.0.is_empty() {
         changes.push(Change {
@@ -144,13 +192,7 @@ fn decode_body(body: &mut Fields<'_>, has_origin: bool) -> Result<Record> {
             new: take_value(body)?,
         });
     }
-    Ok(Record {
-        time,
-        package,
-        origin,
-        busy_since,
-        changes,
-    })
+    Ok((record, changes))
 }
 
 fn take_origin(body: &mut Fields<'_>) -> Result<Origin> {
@@ -162,7 +204,7 @@ fn take_origin(body: &mut Fields<'_>) -> Result<Origin> {
             (3, id) => Job::StepBack(id),
             _ => Job::Unknown,
         },
-        command_line: take_value(body)?.unwrap_or_default(),
+        command_line: take_value(body)?.unwrap_or_default().into(),
     };
     Ok(Origin {
         author,
@@ -171,6 +213,21 @@ fn take_origin(body: &mut Fields<'_>) -> Result<Origin> {
             .map(|_| take_time(body))
             .collect::<Result<_>>()?,
     })
+}
+
+fn take_copy(body: &mut Fields<'_>) -> Result<Option<Box<Copied>>> {
+    Ok(match body.integer()? {
+        0 => None,
+        what => Some(Box::new(Copied {
+            original: take_path(body)?,
+            digest: take_value(body)?.unwrap_or_default(),
+            is_removed: what == 2,
+        })),
+    })
+}
+
+fn take_path(body: &mut Fields<'_>) -> Result<PathBuf> {
+    Ok(OsStr::from_bytes(&take_value(body)?.unwrap_or_default()).into())
 }
 
 fn take_time(body: &mut Fields<'_>) -> Result<SystemTime> {
@@ -195,57 +252,82 @@ mod tests {
         \0\0\0\0\0\0\0\x05\0\0\0\x0c\0\0\0\x01\0\0\0\0\0\0\0\x09\0\0\0\x03rm\0\
         \0\0\0\x01\0\0\0\x01\0\0\0\0\0\0\0\x03\
         \0\0\0\x03USE\0\0\0\x02\0\0\0\x03ssl\xff\xff\xff\xff";
+    const VERSION_3: &[u8] = b"\0\0\0\x75\x78\x24\x1e\x9c\0\0\0\0\0\0\0\x07\0\0\0\x07/a.xpak\
+        \0\0\0\0\0\0\0\x05\0\0\0\x0c\0\0\0\x01\0\0\0\0\0\0\0\x09\0\0\0\x03rm\0\
+        \0\0\0\x01\0\0\0\x01\0\0\0\0\0\0\0\x03\
+        \0\0\0\0\0\0\0\x06\0\0\0\x02\0\0\0\x07/b.xpak\0\0\0\x02id\
+        \0\0\0\x03USE\0\0\0\x02\0\0\0\x03ssl\xff\xff\xff\xff";
 
     fn time(nanos: u64) -> SystemTime {
         SystemTime::UNIX_EPOCH + Duration::from_nanos(nanos)
     }
 
-    fn read(parts: &[&[u8]]) -> Vec<Record> {
-        decode(&parts.concat()).unwrap().collect()
-    }
-
-    fn sample() -> Record {
-        let change = Change {
+    /// Every sample has the same change.
+    fn changes() -> Vec<Change> {
+        vec![Change {
             name: b"USE".to_vec(),
             old: Some(b"ssl".to_vec()),
             new: None,
             position: 2,
-        };
+        }]
+    }
+
+    fn records(parts: &[&[u8]]) -> Vec<Record> {
+        let mut file = &*parts.concat();
+        let version = Version::read(&mut file).unwrap().unwrap();
+        let all = std::iter::from_fn(|| read(&mut file, version).unwrap());
+        all.inspect(|(_, found)| assert_eq!(*found, changes()))
+            .map(|(record, _)| record)
+            .collect()
+    }
+
+    fn sample_1() -> Record {
         Record {
             time: time(7),
             package: "/a.xpak".into(),
             origin: Origin::default(),
             busy_since: time(7),
-            changes: vec![change],
+            first: time(7),
+            copy: None,
+        }
+    }
+
+    fn sample_2() -> Record {
+        let author = Author {
+            uid: Some(12),
+            job: Job::Group(9),
+            command_line: (*b"rm\0").into(),
+        };
+        Record {
+            origin: Origin {
+                author,
+                undoes: vec![time(3)],
+                has_passed_over: true,
+            },
+            busy_since: time(5),
+            ..sample_1()
         }
     }
 
     #[test]
-    fn version_1_is_read() {
-        assert_eq!(read(&[HEADER_1, VERSION_1]), [sample()]);
+    fn versions_1_and_2_are_read() {
+        assert_eq!(records(&[HEADERS[0], VERSION_1]), [sample_1()]);
+        assert_eq!(records(&[HEADERS[1], VERSION_2]), [sample_2()]);
     }
 
     #[test]
-    fn version_2_is_written_and_read_byte_for_byte() {
-        let author = Author {
-            uid: Some(12),
-            job: Job::Group(9),
-            command_line: b"rm\0".to_vec(),
-        };
-        let origin = Origin {
-            author,
-            undoes: vec![time(3)],
-            has_passed_over: true,
-        };
-        let (busy_since, changes) = (time(5), sample().changes);
-        let bytes = encode(time(7), "/a.xpak".as_ref(), (&origin, busy_since), &changes);
-        assert_eq!(bytes, VERSION_2);
+    fn version_3_is_written_and_read_byte_for_byte() {
         let record = Record {
-            origin,
-            busy_since,
-            ..sample()
+            first: time(6),
+            copy: Some(Box::new(Copied {
+                original: "/b.xpak".into(),
+                digest: b"id".to_vec(),
+                is_removed: true,
+            })),
+            ..sample_2()
         };
-        assert_eq!(read(&[HEADER, VERSION_2]), [record]);
+        assert_eq!(encode(&record, &changes()), VERSION_3);
+        assert_eq!(records(&[HEADER, VERSION_3]), [record]);
     }
 
     #[test]
@@ -254,7 +336,7 @@ mod tests {
             let mut altered = VERSION_1.to_vec();
             altered[at] ^= 1;
             for last in [&VERSION_1[..at], &altered] {
-                assert_eq!(read(&[HEADER_1, VERSION_1, last]), [sample()]);
+                assert_eq!(records(&[HEADERS[0], VERSION_1, last]), [sample_1()]);
             }
         }
     }

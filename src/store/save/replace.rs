@@ -58,34 +58,66 @@ impl Replacement<'_> {
         })
     }
 
+    /// Makes the package, which must not exist yet, from `original`. It joins the original's index.
+    /// `announce` runs just before the new file appears.
+    pub fn add(
+        &self,
+        original: &Opened<'_>,
+        rewrite: Rewrite<'_>,
+        announce: impl Fn(),
+    ) -> Result<()> {
+        let (dir, path) = (self.lock.dir(), self.lock.dir().join(self.name));
+        let add = || {
+            let index = self.indexes.find_when_settled(original.path)?;
+            let (staged, digests) = self.stage(original, rewrite, index)?;
+            original.file.ensure_unchanged()?;
+            let place = || {
+                announce();
+                Ok((staged.place_as_new()?, ()))
+            };
+            let (stamp, ()) = match index.zip(digests.as_ref()) {
+                Some((index, digests)) => {
+                    let stanza = self.stanza(index, &path, &staged, rewrite, digests)?;
+                    self.indexes.add(stanza, &digests.md5, dir, place)?
+                }
+                None => place()?,
+            };
+            self.rewriter.remember(stamp, digests);
+            Ok(())
+        };
+        add().map_err(|error: Error| error.about(format_args!("cannot save {}", path.display())))
+    }
+
+    /// Removes the version `opened` and its stanza. `announce` runs just before the file goes.
+    pub fn remove(&self, opened: Opened<'_>, announce: impl Fn()) -> Result<()> {
+        let (dir, path, before) = (self.lock.dir(), opened.path, opened.stamp());
+        drop(opened);
+        let unlink = || {
+            announce();
+            if dir.stamp(self.name)? != before {
+                return Err(changed_meanwhile());
+            }
+            dir.remove(self.name).and_then(|()| dir.sync())
+        };
+        match self.indexes.find_when_settled(path)? {
+            Some(index) => self.indexes.remove(index, path, dir, self.started, unlink),
+            None => unlink(),
+        }
+        .map_err(|error| error.about(format_args!("cannot remove {}", path.display())))
+    }
+
     fn replace<G>(
         &self,
         opened: Opened<'_>,
         rewrite: Rewrite<'_>,
         pause: impl Fn() -> G,
     ) -> Result<(Stamp, G)> {
-        let Self {
-            ref lock,
-            name,
-            started,
-            ..
-        } = *self;
-        let (path, before) = (opened.path, opened.stamp());
-        if lock.dir().stamp(name)? != before {
+        let (dir, path, before) = (self.lock.dir(), opened.path, opened.stamp());
+        if dir.stamp(self.name)? != before {
             return Err(changed_meanwhile());
         }
         let index = self.indexes.find_when_settled(path)?;
-        let staged = Staged::create(lock, name)?;
-        let digests = self
-            .rewriter
-            .rewrite(&opened, rewrite, &staged, index.is_some())?;
-        if let Some((index, digests)) = index.zip(digests.as_ref())
-            && !opened.package.has_own_digests()
-        {
-            let old = Digests::resumed(&opened.file, Some(digests.checkpoint.clone()))?;
-            let agreement = self.indexes.agreement(index, path, &before, &old)?;
-            check_payload(agreement, path, self.is_strict)?;
-        }
+        let (staged, digests) = self.stage(&opened, rewrite, index)?;
         // Network filesystems keep a replaced file under a hidden name while it is open.
         drop(opened);
 
@@ -95,15 +127,9 @@ impl Replacement<'_> {
         };
         let (after, paused) = match index.zip(digests.as_ref()) {
             Some((index, digests)) => {
-                let fields = digests.stanza(&Stamp::of_open(&staged.file)?, rewrite.entries());
-                let stanza = Stanza {
-                    index,
-                    package: path,
-                    fields: PackedFields::new(&fields),
-                    started,
-                };
+                let stanza = self.stanza(index, path, &staged, rewrite, digests)?;
                 self.indexes
-                    .update(stanza, &digests.md5, lock.dir(), &before, swap)?
+                    .update(stanza, &digests.md5, dir, &before, swap)?
             }
             None if self.indexes.find_when_settled(path)?.is_some() => {
                 return Err(changed_meanwhile());
@@ -113,10 +139,49 @@ impl Replacement<'_> {
         self.rewriter.remember(after, digests);
         Ok((after, paused))
     }
+
+    /// Writes the new file under a hidden name, unless the payload of `old` has rotted. Returns its
+    /// digests too if `old` has an index.
+    fn stage(
+        &self,
+        old: &Opened<'_>,
+        rewrite: Rewrite<'_>,
+        index: Option<&Path>,
+    ) -> Result<(Staged<'_>, Option<Digests>)> {
+        let staged = Staged::create(&self.lock, self.name)?;
+        let digests = self
+            .rewriter
+            .rewrite(old, rewrite, &staged, index.is_some())?;
+        if let Some((index, digests)) = index.zip(digests.as_ref())
+            && !old.package.has_own_digests()
+        {
+            let found = Digests::resumed(&old.file, Some(digests.checkpoint.clone()))?;
+            let agreement = (self.indexes).agreement(index, old.path, &old.stamp(), &found)?;
+            check_payload(agreement, old.path, self.is_strict)?;
+        }
+        Ok((staged, digests))
+    }
+
+    fn stanza<'p>(
+        &self,
+        index: &'p Path,
+        package: &'p Path,
+        staged: &Staged<'_>,
+        rewrite: Rewrite<'_>,
+        digests: &Digests,
+    ) -> Result<Stanza<'p>> {
+        let fields = digests.stanza(&Stamp::of_open(&staged.file)?, rewrite.entries());
+        Ok(Stanza {
+            index,
+            package,
+            fields: PackedFields::new(&fields),
+            started: self.started,
+        })
+    }
 }
 
 /// New digests would vouch for the payload, and destroy the only sign that it has rotted.
-fn check_payload(agreement: Agreement, path: &Path, is_strict: bool) -> Result<()> {
+pub fn check_payload(agreement: Agreement, path: &Path, is_strict: bool) -> Result<()> {
     match agreement {
         Agreement::Corrupt => {
             return Err(corrupt());

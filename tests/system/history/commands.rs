@@ -225,7 +225,7 @@ fn the_log_says_where_it_found_no_history() {
 
 /// Commit 161b938 wrote the fixture: `sed -i` on both `USE`, and after a pause two more edits.
 #[test]
-fn history_of_version_1_works_beside_version_2() {
+fn history_of_version_1_works_beside_the_present_one() {
     if !has_root() {
         return;
     }
@@ -254,6 +254,37 @@ root  1 package  USE  sed -i s/gtk/qt/ mnt/foo/USE
 mnt/bar/NOTES:note mnt/bar/USE:gtk mnt/foo/USE:gtk
 mnt/bar/USE:gtk mnt/foo/SLOT:0 mnt/foo/USE:gtk
 mnt/bar/USE:ssl mnt/foo/SLOT:0 mnt/foo/USE:ssl
+"
+    );
+}
+
+/// Commit 69cd4dc wrote the fixture: `sed -i` on both `USE`, `rm` of a `SLOT`, and a plain `undo`.
+#[test]
+fn history_of_version_2_works_beside_the_present_one() {
+    if !has_root() {
+        return;
+    }
+    let host = Host::new();
+    for name in ["foo.xpak", "bar.xpak"] {
+        host.put(name, &blob(&entries(&[("SLOT", "0\n"), ("USE", "gtk\n")])));
+    }
+    host.sh(&format!(
+        "mkdir -p {HISTORY}; cp '{PROJECT}'/tests/system/history/version-2* {HISTORY}"
+    ));
+    let output = host.sh_in_namespace(
+        "mount -t tmpfs none /var/cache; cp -r binpkgs /var/cache; xpakfs /var/cache/binpkgs mnt
+        sed -i s/gtk/qt/ mnt/foo/USE; xpakfs log --commands mnt | cut -c23-
+        for turn in 1 2; do xpakfs undo mnt >/dev/null; cat mnt/*/USE | xargs; done",
+    );
+    assert_eq!(
+        output,
+        "\
+root  1 package  USE  sed -i s/gtk/qt/ mnt/foo/USE
+root  1 package  SLOT  xpakfs undo mnt
+root  1 package  SLOT  rm mnt/foo/SLOT  (undone)
+root  2 packages  USE  sed -i s/ssl/gtk/ mnt/bar/USE mnt/foo/USE
+gtk gtk
+ssl ssl
 "
     );
 }

@@ -1,0 +1,142 @@
+//! Taking saves back, with one save for each package. An entry is restored only while it holds
+//! what the save left in it, and a copy is removed only while it is as it was made.
+
+use std::cmp::Reverse;
+use std::collections::BTreeSet;
+use std::path::Path;
+
+use super::disk::file::Stamp;
+use super::history::{Author, Copied, Origin, Save, by_package};
+use super::save::{Run, Saver};
+use crate::error::{Errno, Error, Result};
+use crate::format::{Change, Draft};
+
+/// The saves of one package that are to be taken back.
+pub struct Step<'a> {
+    pub package: &'a Path,
+    /// Newest first.
+    saves: Vec<&'a Save>,
+}
+
+pub enum Undone<'a> {
+    Entries {
+        changes: Vec<Change>,
+        /// The entries that have changed since.
+        passed_over: BTreeSet<Vec<u8>>,
+    },
+    /// A copy of this original is gone again.
+    Removed(&'a Path),
+    /// A copy of this original is back.
+    Copied(&'a Path),
+}
+
+/// The steps that take back `saves`, which are given newest first. Copies come back first and go
+/// last, so that no package depends on a missing one in between.
+pub fn steps<'a>(saves: &[&'a Save]) -> Vec<Step<'a>> {
+    let packages = by_package(saves).into_iter();
+    let mut steps: Vec<_> = packages
+        .map(|(package, saves)| Step { package, saves })
+        .collect();
+    steps.sort_by_key(|step| match step.earliest_copy() {
+        Some((save, copy)) if copy.is_removed => (0, Reverse(Some(save.record.time))),
+        None => (1, Reverse(None)),
+        Some((save, _)) => (2, Reverse(Some(save.record.time))),
+    });
+    steps
+}
+
+impl<'a> Step<'a> {
+    /// Takes the saves back in the name of `author`. A saver with no history makes a dry run.
+    pub fn take(&self, saver: &Saver, author: &Author) -> Result<Undone<'a>> {
+        let mut origin = Origin {
+            author: author.clone(),
+            undoes: self.saves.iter().map(|save| save.record.time).collect(),
+            has_passed_over: false,
+        };
+        let Some(history) = saver.history() else {
+            return self.run(saver, Run::Dry);
+        };
+        let undone = self.run(saver, Run::Real(&origin));
+        // Other failures can be put right, so the next undo tries again and does not go further back.
+        origin.has_passed_over = match &undone {
+            Ok(Undone::Entries { passed_over, .. }) => !passed_over.is_empty(),
+            Ok(_) => false,
+            Err(error) => error.is_damage() || error.errno() == Errno::NOENT,
+        };
+        if origin.has_passed_over {
+            history.begin(self.package, &origin).record(&[]);
+        }
+        undone
+    }
+
+    fn run(&self, saver: &Saver, run: Run<'_>) -> Result<Undone<'a>> {
+        let is_gone = || Stamp::of(self.package).is_err_and(|error| error.errno() == Errno::NOENT);
+        let rewind_all = |draft: &mut Draft| rewind(draft, &self.saves).map(drop);
+        let mut passed_over = BTreeSet::new();
+        let changes = match self.earliest_copy() {
+            Some((_, copy)) if copy.is_removed && is_gone() => {
+                saver.copy(&copy.original, self.package, run, rewind_all)?;
+                return Ok(Undone::Copied(&copy.original));
+            }
+            Some((_, copy)) if !copy.is_removed && !is_gone() => {
+                saver.remove_copy(&copy.original, self.package, run, rewind_all)?;
+                return Ok(Undone::Removed(&copy.original));
+            }
+            Some((_, copy)) if !copy.is_removed => {
+                if let (Run::Real(origin), Some(history)) = (run, saver.history()) {
+                    history.begin(self.package, origin).record(&[]);
+                }
+                Vec::new()
+            }
+            _ => saver.edit(self.package, run, |draft| {
+                passed_over = rewind(draft, &self.saves)?;
+                Ok(())
+            })?,
+        };
+        Ok(Undone::Entries {
+            changes,
+            passed_over,
+        })
+    }
+
+    /// The earliest save that made or removed the package. It tells whether the file should exist.
+    fn earliest_copy(&self) -> Option<(&'a Save, &'a Copied)> {
+        let mut saves = self.saves.iter().rev();
+        saves.find_map(|&save| Some((save, save.record.copy.as_deref()?)))
+    }
+}
+
+/// Takes back saves of one package, given newest first. Returns the entries that were passed over
+/// because they have changed since.
+fn rewind(draft: &mut Draft, saves: &[&Save]) -> Result<BTreeSet<Vec<u8>>> {
+    let mut passed_over = BTreeSet::new();
+    for save in saves {
+        let copy = save.record.copy.as_deref();
+        check_copy(draft, copy.filter(|copy| !copy.is_removed), "it")?;
+        let mut changes = save.changes()?;
+        // What a save added goes first, so that the positions of the rest are right again.
+        changes.sort_by_key(|change| change.old.is_some());
+        for change in changes {
+            let now = draft.get(&change.name);
+            if passed_over.contains(&change.name) || now == change.old.as_deref() {
+                continue;
+            }
+            match &change.old {
+                _ if now != change.new.as_deref() => drop(passed_over.insert(change.name)),
+                Some(old) => draft.put(&change.name, old, change.position),
+                None => draft.remove(&change.name),
+            }
+        }
+        check_copy(draft, copy.filter(|copy| copy.is_removed), "its original")?;
+    }
+    Ok(passed_over)
+}
+
+/// Fails, blaming `subject`, unless the draft has the entries that the copy had.
+fn check_copy(draft: &Draft, copy: Option<&Copied>, subject: &str) -> Result<()> {
+    if copy.is_some_and(|copy| copy.digest != draft.digest()) {
+        let cause = format!("{subject} has changed since the copy was made");
+        return Err(Error::new(Errno::NOENT, cause));
+    }
+    Ok(())
+}

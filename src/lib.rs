@@ -25,6 +25,7 @@ mod cli;
 mod error;
 mod format;
 mod fuse;
+mod moves;
 mod package;
 mod parallel;
 mod store;

@@ -7,7 +7,7 @@ use clap::{ArgAction, ArgGroup, Args, Parser, Subcommand, ValueEnum, ValueHint};
 
 use super::options::{OptionParser, Settings, manual};
 
-pub const EXAMPLES: [(&str, &str); 9] = [
+pub const EXAMPLES: [(&str, &str); 10] = [
     (
         "xpakfs /var/cache/binpkgs /mnt/x",
         "Mount, and leave a daemon",
@@ -33,6 +33,10 @@ pub const EXAMPLES: [(&str, &str); 9] = [
     (
         "xpakfs sign --key KEY /var/cache/binpkgs",
         "Sign a whole binhost",
+    ),
+    (
+        "xpakfs move --repo /var/db/repos/gentoo .",
+        "Apply package moves to the packages here",
     ),
     ("umount /mnt/x", "Unmount (or: fusermount3 -u)"),
 ];
@@ -90,6 +94,8 @@ pub enum Command {
     Undo(Undo),
     /// Sign every gpkg that KEY has not signed
     Sign(Sign),
+    /// Apply package moves, to signed packages too
+    Move(Move),
     /// Print the man page or shell completions
     Generate {
         /// What to print: man, bash, zsh or fish
@@ -108,10 +114,10 @@ pub struct Check {
     /// Also verify signatures as a client would, with the keyring in GNUPGHOME
     #[arg(long)]
     pub signatures: bool,
-    /// Also report the runtime dependencies that no package satisfies
+    /// Also report the dependencies and sonames that no package can meet
     #[arg(long)]
     pub deps: bool,
-    /// With --deps, also count the packages of PATH: a binhost, a Packages file or /var/db/pkg
+    /// With --deps, also count the packages of a PKGDIR, a Packages file or /var/db/pkg
     #[arg(long, value_name = "PATH", requires = "deps")]
     pub with: Vec<PathBuf>,
     /// A directory of packages, one package file, or a mount or folder of xpakfs
@@ -168,6 +174,26 @@ pub struct Sign {
     /// Show the plan and change nothing
     #[arg(short = 'n', long)]
     pub dry_run: bool,
+    /// A directory of packages, one package file, or a mount or folder of xpakfs
+    pub source: PathBuf,
+}
+
+#[derive(Args)]
+#[command(group = ArgGroup::new("lines").required(true).multiple(true))]
+pub struct Move {
+    /// Apply the profiles/updates of this ebuild repository; the first is the main one
+    #[arg(long, value_name = "DIR", group = "lines", value_hint = ValueHint::DirPath)]
+    pub repo: Vec<PathBuf>,
+    /// Apply this line to every package: 'move OLD NEW' or 'slotmove ATOM OLD NEW'
+    #[arg(long, value_name = "LINE", group = "lines")]
+    pub rule: Vec<String>,
+    /// Show the plan and change nothing
+    #[arg(short = 'n', long)]
+    pub dry_run: bool,
+    /// sign=KEY, history=DIR and nohistory, as for a mount
+    #[arg(short, value_name = "OPTION", hide_possible_values = true)]
+    #[arg(value_parser = OptionParser(&["history", "nohistory", "sign"]))]
+    pub options: Vec<Settings>,
     /// A directory of packages, one package file, or a mount or folder of xpakfs
     pub source: PathBuf,
 }

@@ -26,6 +26,7 @@ pub fn run() -> ExitCode {
             Command::Log(log) => commands::log::run(log),
             Command::Undo(undo) => commands::undo::run(undo),
             Command::Sign(sign) => commands::sign::run(sign),
+            Command::Move(moves) => commands::r#move::run(moves),
             Command::Generate { what } => commands::generate::run(*what),
         }),
     };

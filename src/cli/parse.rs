@@ -10,11 +10,32 @@ use clap::{Command, CommandFactory, Parser};
 
 use super::arguments::Arguments;
 
+/// A command whose name an earlier release took for a SOURCE. Scripts may mount a directory of
+/// that name, so the word is a command only with one of the command's options.
+struct Namesake {
+    name: &'static str,
+    options: [&'static str; 2],
+    tip: &'static str,
+}
+
+const NAMESAKES: [Namesake; 2] = [
+    Namesake {
+        name: "sign",
+        options: ["--key", "--from"],
+        tip: "to sign packages, run 'xpakfs sign --key KEY SOURCE'",
+    },
+    Namesake {
+        name: "move",
+        options: ["--repo", "--rule"],
+        tip: "to apply package moves, run 'xpakfs move --repo DIR SOURCE'",
+    },
+];
+
 /// This process's arguments, or an exit with a message.
 pub fn arguments() -> Arguments {
     let mut words: Vec<_> = env::args_os().collect();
-    if mounts_sign(&words) {
-        words[1] = "./sign".into();
+    if let Some(name) = mounted_namesake(&words) {
+        words[1] = format!("./{name}").into();
     }
     let refuse = |message: String| Arguments::command().error(ErrorKind::UnknownArgument, message);
     let arguments = Arguments::try_parse_from(&words).unwrap_or_else(|mut error| {
@@ -34,7 +55,7 @@ pub fn arguments() -> Arguments {
     });
     // Else `xpakfs -v log binpkgs` would mount `log` over the packages.
     if let Some(name) = arguments.mount.source.as_deref().and_then(Path::to_str)
-        && name != "sign"
+        && NAMESAKES.iter().all(|namesake| namesake.name != name)
         && Arguments::command().find_subcommand(name).is_some()
     {
         refuse(format!(
@@ -45,25 +66,29 @@ pub fn arguments() -> Arguments {
     arguments
 }
 
-/// Whether the words mount a directory called `sign`. Scripts may, so it is a command only with
-/// one of that command's options.
-fn mounts_sign(words: &[OsString]) -> bool {
+/// The name of the directory that the words mount, if a command has that name too.
+fn mounted_namesake(words: &[OsString]) -> Option<&'static str> {
+    let [_, first, rest @ ..] = words else {
+        return None;
+    };
+    let namesake = NAMESAKES.iter().find(|namesake| first == namesake.name)?;
     let is_own_option = |word: &OsString| {
         let name = word.as_bytes().split(|&byte| byte == b'=').next();
-        matches!(
-            name,
-            Some(b"--key" | b"--from" | b"--dry-run" | b"-n" | b"--help" | b"-h")
-        )
+        let mut own = namesake
+            .options
+            .iter()
+            .chain(&["--dry-run", "-n", "--help", "-h"]);
+        own.any(|option| name == Some(option.as_bytes()))
     };
-    matches!(words, [_, first, rest @ ..]
-        if first == "sign" && !rest.is_empty() && !rest.iter().any(is_own_option))
+    (!rest.is_empty() && !rest.iter().any(is_own_option)).then_some(namesake.name)
 }
 
 /// Which command may have been meant by a SOURCE that does not exist.
 pub fn suggestion(source: &Path) -> Option<String> {
     let typed = source.to_str().filter(|_| !source.exists())?;
-    if typed == "./sign" {
-        return Some("to sign packages, run 'xpakfs sign --key KEY SOURCE'".to_owned());
+    let is_meant = |namesake: &&Namesake| typed.strip_prefix("./") == Some(namesake.name);
+    if let Some(namesake) = NAMESAKES.iter().find(is_meant) {
+        return Some(namesake.tip.to_owned());
     }
     if typed == "help" {
         return Some("did you mean 'xpakfs --help'?".to_owned());

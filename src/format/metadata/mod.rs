@@ -13,6 +13,7 @@ mod names;
 mod problem;
 mod rules;
 mod sonames;
+mod updates;
 mod version;
 
 pub use self::atom::Atom;
@@ -23,4 +24,5 @@ pub use self::flags::{BuiltFlags, Profile};
 pub use self::names::{Identity, is_category, is_package, is_slot, package_of};
 pub use self::rules::bounded_text;
 pub use self::sonames::sonames;
+pub use self::updates::{Form, Updates};
 pub use self::version::{Version, split_version};

@@ -1,0 +1,107 @@
+//! The lines that a run applies, and which of them each package gets.
+
+use std::collections::HashMap;
+use std::ffi::OsStr;
+use std::fs;
+use std::io::ErrorKind;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use crate::error::{At, Errno, Error, Result};
+use crate::format::Draft;
+use crate::format::metadata::Updates;
+
+#[derive(Default)]
+pub struct Rules {
+    /// Of each repository that has a `profiles/updates`, by the repository's name.
+    by_repository: HashMap<String, Updates>,
+    /// For the packages of any other repository.
+    main: Updates,
+    /// One message for each bad line, which names its file and number.
+    pub faults: Vec<String>,
+}
+
+impl Rules {
+    /// The first repository is the main one. Every package gets `lines` after its repository's.
+    pub fn read(repositories: &[PathBuf], lines: &[String]) -> Result<Self> {
+        let (mut rules, mut for_all) = (Self::default(), Updates::default());
+        for line in lines {
+            let faults = for_all.read(line).into_iter();
+            let faults = faults.map(|(_, fault)| format!("--rule '{line}': {fault}"));
+            rules.faults.extend(faults);
+        }
+        rules.main = for_all.clone();
+        for (at, repository) in repositories.iter().enumerate() {
+            let Some(files) = update_files(repository)? else {
+                continue;
+            };
+            let mut updates = Updates::default();
+            for file in files {
+                let faults = updates.read(&read_text(&file)?).into_iter();
+                let file = file.display();
+                let faults = faults.map(|(number, fault)| format!("{file}:{number}: {fault}"));
+                rules.faults.extend(faults);
+            }
+            updates.extend(&for_all);
+            if at == 0 {
+                rules.main = updates.clone();
+            }
+            let name = repository_name(repository);
+            rules.by_repository.entry(name).or_insert(updates);
+        }
+        Ok(rules)
+    }
+
+    /// The lines for the package with these entries.
+    pub fn of(&self, draft: &Draft) -> &Updates {
+        let own = self.by_repository.get(&draft.text("repository"));
+        own.unwrap_or(&self.main)
+    }
+}
+
+/// The files in their order. `None` for a repository that has no folder for them.
+fn update_files(repository: &Path) -> Result<Option<Vec<PathBuf>>> {
+    let profiles = repository.join("profiles");
+    if !profiles.is_dir() {
+        let cause = "not an ebuild repository: it has no directory called profiles";
+        return Err(Error::new(Errno::NOENT, cause)).at(repository);
+    }
+    let dir = profiles.join("updates");
+    let children = match fs::read_dir(&dir) {
+        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
+            return Ok(None);
+        }
+        children => children.at(&dir)?,
+    };
+    let names = children.map(|child| child.map(|child| child.file_name()));
+    let mut names = names.collect::<Result<Vec<_>, _>>().at(&dir)?;
+    names.retain(|name| !name.as_bytes().starts_with(b".") && dir.join(name).is_file());
+    names.sort_by_cached_key(|name| (quarter(name).unwrap_or((u32::MAX, 0)), name.clone()));
+    Ok(Some(names.iter().map(|name| dir.join(name)).collect()))
+}
+
+/// The year and the quarter in a name such as `3Q-2024`.
+fn quarter(name: &OsStr) -> Option<(u32, u8)> {
+    let (quarter, year) = name.to_str()?.split_once("Q-")?;
+    let quarter = quarter.parse().ok().filter(|it| (1..=4).contains(it))?;
+    Some((year.parse().ok()?, quarter))
+}
+
+/// The name that Portage writes into the `repository` entry of its packages.
+fn repository_name(repository: &Path) -> String {
+    let read = |file| read_text(&repository.join(file)).unwrap_or_default();
+    let (layout, repo_name) = (read("metadata/layout.conf"), read("profiles/repo_name"));
+    let mut settings = layout.lines().filter_map(|line| line.split_once('='));
+    let in_layout = settings.rfind(|(key, _)| key.trim() == "repo-name");
+    let name = in_layout.map_or(&*repo_name, |(_, name)| name);
+    match name.split_whitespace().next() {
+        Some(name) => name.trim_matches(['"', '\'']).to_owned(),
+        None => format!("x-{}", repository.file_name().unwrap_or_default().display()),
+    }
+}
+
+fn read_text(file: &Path) -> Result<String> {
+    let bytes = fs::read(file).at(file)?;
+    let text = String::from_utf8_lossy(&bytes);
+    Ok(text.trim_start_matches('\u{feff}').to_owned())
+}

@@ -15,6 +15,18 @@ pub enum Flaw {
     Stray(Box<[u8]>),
     /// The Manifest lacks one of the two digests of this member.
     OneDigest(String),
+    /// The Manifest has a line of only white space.
+    BlankLine,
+    /// The Manifest has the start or the end of a signed message, but not both.
+    TornSignature,
+    /// This member has no signature, though another has one.
+    Unsigned(String),
+    /// A gpkg's members are in `./`.
+    NoTopFolder,
+    /// A gpkg's first header is neither plain ustar nor plain GNU.
+    UnknownTar,
+    /// An xpak's payload starts with bytes that Portage does not know.
+    UnknownCompression,
     UnusableName(Box<[u8]>),
     NoPayload,
     /// Entropy's database follows an xpak of this length.
@@ -24,10 +36,14 @@ pub enum Flaw {
 impl Flaw {
     /// Whether Portage cannot even read the entries, and so leaves the package out of its index.
     pub fn hides_entries(&self) -> bool {
-        !matches!(
-            self,
-            Self::Duplicate(_) | Self::UnusableName(_) | Self::NoPayload
-        )
+        match self {
+            Self::Unsigned(name) => name == "Manifest",
+            Self::Duplicate(_)
+            | Self::UnusableName(_)
+            | Self::NoPayload
+            | Self::UnknownCompression => false,
+            _ => true,
+        }
     }
 }
 
@@ -50,6 +66,16 @@ impl Display for Flaw {
                 "has the entry \"{}\", which cannot be a file",
                 shown(name)
             ),
+            Self::BlankLine => write!(f, "has a line of only white space in its Manifest"),
+            Self::TornSignature => write!(f, "has only a part of a signature in its Manifest"),
+            Self::Unsigned(name) => write!(f, "is unsigned in part ({name})"),
+            Self::NoTopFolder => {
+                write!(f, "has its members in ./ and not in a folder of their own")
+            }
+            Self::UnknownTar => write!(f, "is a kind of tar that Portage cannot read"),
+            Self::UnknownCompression => {
+                write!(f, "has a payload whose first bytes Portage does not know")
+            }
             Self::NoPayload => write!(f, "has no image"),
             Self::Trailer(_) => write!(
                 f,

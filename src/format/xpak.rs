@@ -34,12 +34,15 @@ struct Xpak {
     blob: Range<u64>,
     /// What follows `STOP`. A bare blob has no `STOP`.
     suffix: Option<Range<u64>>,
+    /// Whether Portage can tell how to unpack the payload.
+    has_known_start: bool,
 }
 
 pub fn parse(input: &dyn Input, head: &[u8]) -> Result<Option<Package>> {
-    let Some(xpak) = locate(input, head)? else {
+    let Some(mut xpak) = locate(input, head)? else {
         return Ok(None);
     };
+    xpak.has_known_start = is_known_start(head);
     let blob_len = xpak.blob.end - xpak.blob.start;
     ensure_readable(blob_len, 0)?;
 
@@ -78,6 +81,32 @@ pub fn parse(input: &dyn Input, head: &[u8]) -> Result<Option<Package>> {
     Ok(Some(Package::new(entries, blob_len, xpak)))
 }
 
+/// Portage knows a plain tar and these compressors, bzip2 only at its default level.
+fn is_known_start(head: &[u8]) -> bool {
+    const MAGICS: [&[u8]; 7] = [
+        b"BZh9",
+        b"\x1f\x8b",
+        b"\x04\x22\x4d\x18",
+        b"\x02\x21\x4c\x18",
+        b"LZIP",
+        b"\x89LZO\0\r\n\x1a\n",
+        b"\xfd7zXZ\0",
+    ];
+    let is_zstd = matches!(head, [0x22..=0x28, 0xb5, 0x2f, 0xfd, ..]);
+    is_zstd || MAGICS.iter().any(|magic| head.starts_with(magic)) || is_tar_block(head)
+}
+
+/// Whether a tar of any age, or an empty one, could start with this block.
+fn is_tar_block(block: &[u8]) -> bool {
+    if block.len() != size_of::<tar::Header>() {
+        return false;
+    }
+    let mut header = tar::Header::from_byte_slice(block).clone();
+    let stated = header.cksum().ok();
+    header.set_cksum();
+    stated == header.cksum().ok() || block.iter().all(|&byte| byte == 0)
+}
+
 fn locate(input: &dyn Input, head: &[u8]) -> Result<Option<Xpak>> {
     let size = input.size();
     if let Some(xpak) = ending_at(input, size)? {
@@ -87,6 +116,7 @@ fn locate(input: &dyn Input, head: &[u8]) -> Result<Option<Xpak>> {
         return Ok(Some(Xpak {
             blob: 0..size,
             suffix: None,
+            has_known_start: false,
         }));
     }
     before_entropy_database(input)
@@ -112,6 +142,7 @@ fn ending_at(input: &dyn Input, end: u64) -> Result<Option<Xpak>> {
     Ok(Some(Xpak {
         blob: blob_end - blob_len..blob_end,
         suffix: Some(end..input.size()),
+        has_known_start: false,
     }))
 }
 
@@ -143,11 +174,13 @@ impl Format for Xpak {
     }
 
     fn flaws(&self) -> Vec<Flaw> {
-        match &self.suffix {
-            _ if self.blob.start == 0 => vec![Flaw::NoPayload],
-            Some(suffix) if !suffix.is_empty() => vec![Flaw::Trailer(suffix.start)],
-            _ => Vec::new(),
+        if self.blob.start == 0 {
+            return vec![Flaw::NoPayload];
         }
+        let trailer = self.suffix.as_ref().filter(|suffix| !suffix.is_empty());
+        let trailer = trailer.map(|suffix| Flaw::Trailer(suffix.start));
+        let unknown = (!self.has_known_start).then_some(Flaw::UnknownCompression);
+        trailer.into_iter().chain(unknown).collect()
     }
 
     fn payload(&self) -> Option<Place> {

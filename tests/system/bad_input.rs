@@ -82,7 +82,7 @@ fn damaged_gpkgs() {
             "does not match its BLAKE2B",
         ),
         (
-            patched(&good, at(b"DATA image.tar 35"), b"DATA image.tar 36"),
+            patched(&good, at(b"DATA image.tar "), b"DATA image.tar 9"),
             "size",
         ),
         (patched(&good, at(b"top/image"), b"TOP"), "bad tar archive"),

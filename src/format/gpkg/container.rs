@@ -2,14 +2,19 @@
 
 use std::collections::HashSet;
 
+use super::manifest::Manifest;
 use crate::error::{Error, Result, ensure};
 use crate::format::encoding::Input;
 use crate::format::encoding::archive::{self, Member};
+use crate::format::flaw::Flaw;
 use crate::format::limits::MAX_METADATA;
 use crate::format::package::Piece;
 
 pub const MARKER: &str = "gpkg-1";
 pub const MANIFEST: &str = "Manifest";
+
+/// The suffix of a detached signature's name.
+pub const SIGNATURE: &str = ".sig";
 
 /// Bounds the Manifest and each signature.
 pub const MAX_SMALL_MEMBER: u64 = 1 << 20;
@@ -20,6 +25,7 @@ const MAX_HEADERS: u64 = 256 << 10;
 pub struct Container {
     top: Vec<u8>,
     members: Vec<(String, Member)>,
+    is_known_tar: bool,
 }
 
 impl Container {
@@ -28,6 +34,7 @@ impl Container {
         let mut container = Self {
             top: Vec::new(),
             members: Vec::new(),
+            is_known_tar: is_known_tar(&input.bytes(0..input.size().min(archive::BLOCK))?),
         };
         let walked = archive::walk(input, MAX_HEADERS, |member| container.add(member));
         match walked {
@@ -35,8 +42,7 @@ impl Container {
             _ if container.member(MARKER).is_err() => return Ok(None),
             walked => walked?,
         }
-        let is_whole = container.end() + archive::END_LEN <= input.size()
-            && input.size().is_multiple_of(archive::BLOCK);
+        let is_whole = container.end() + archive::END_LEN <= input.size();
         ensure!(is_whole, "the tar archive is truncated");
         let names: HashSet<_> = container.members.iter().map(|(name, _)| name).collect();
         ensure!(
@@ -86,6 +92,31 @@ impl Container {
     /// The members that the Manifest must list.
     pub fn listed(&self) -> impl Iterator<Item = &(String, Member)> {
         self.members.iter().filter(|(name, _)| name != MANIFEST)
+    }
+
+    /// What Portage would refuse in the outer tar and its Manifest.
+    pub fn flaws(&self, manifest: &Manifest) -> Vec<Flaw> {
+        let mut flaws: Vec<_> = manifest.flaws().collect();
+        flaws.extend((self.top == b".").then_some(Flaw::NoTopFolder));
+        flaws.extend((!self.is_known_tar).then_some(Flaw::UnknownTar));
+        flaws.extend(
+            self.unsigned_member(manifest)
+                .map(|name| Flaw::Unsigned(name.to_owned())),
+        );
+        flaws
+    }
+
+    /// Once it meets any signature, Portage wants them all.
+    fn unsigned_member(&self, manifest: &Manifest) -> Option<&str> {
+        let mut names = self.listed().map(|(name, _)| name.as_str());
+        if !manifest.is_signed {
+            return names
+                .any(|name| name.ends_with(SIGNATURE))
+                .then_some(MANIFEST);
+        }
+        names.find(|name| {
+            needs_signature(name) && self.member(&format!("{name}{SIGNATURE}")).is_err()
+        })
     }
 
     pub fn read(&self, input: &dyn Input, name: &str, limit: u64) -> Result<Vec<u8>> {
@@ -157,6 +188,30 @@ impl Container {
         let weight = |(_, member): &(String, Member)| 2 * member.path.len() + 128;
         self.members.iter().map(weight).sum()
     }
+}
+
+/// Whether a signed gpkg has a detached signature for a member that its Manifest lists.
+pub fn needs_signature(name: &str) -> bool {
+    name != MARKER && !name.ends_with(SIGNATURE)
+}
+
+/// Whether Portage can read headers like this one, which stands for all that its writer makes.
+fn is_known_tar(header: &[u8]) -> bool {
+    let is_number = |field: Option<&[u8]>| match field {
+        Some([0x80 | 0xff, ..]) => true,
+        field => field.is_some_and(|it| it.iter().all(|byte| b"01234567 \0".contains(byte))),
+    };
+    let has_known_magic = match header.get(257..265) {
+        Some(b"ustar\x0000") => true,
+        // Portage takes a GNU header's access time for the start of a path, which ustar has there.
+        Some(b"ustar  \0") => header.get(345) == Some(&0),
+        _ => false,
+    };
+    let mode_owner_group_mtime = [100..108, 108..116, 116..124, 136..148];
+    has_known_magic
+        && mode_owner_group_mtime
+            .into_iter()
+            .all(|at| is_number(header.get(at)))
 }
 
 /// What goes before the content of a file of `size` bytes.

@@ -6,9 +6,14 @@ use sha2::{Digest, Sha512};
 
 use crate::error::{Error, Result, ensure};
 use crate::format::encoding::feed;
+use crate::format::flaw::Flaw;
 
 const SIGNED_START: &str = "-----BEGIN PGP SIGNED MESSAGE-----";
 const SIGNATURE_START: &str = "-----BEGIN PGP SIGNATURE-----";
+/// Where Python, and so Portage, ends a line, besides at LF.
+const LINE_BREAKS: [char; 9] = [
+    '\r', '\x0b', '\x0c', '\x1c', '\x1d', '\x1e', '\u{85}', '\u{2028}', '\u{2029}',
+];
 const BLAKE2B: &str = "BLAKE2B";
 const SHA512: &str = "SHA512";
 
@@ -16,6 +21,8 @@ pub struct Manifest {
     /// The `DATA` lines, without any signature.
     lines: Vec<String>,
     pub is_signed: bool,
+    /// What Portage would refuse in the text around the lines.
+    framing_flaw: Option<Flaw>,
 }
 
 impl Manifest {
@@ -24,7 +31,8 @@ impl Manifest {
             str::from_utf8(bytes).map_err(|_| Error::damaged("the Manifest is not UTF-8"))?;
         let is_signed = text.contains(SIGNATURE_START);
         let mut all = text.lines().map(str::trim_end);
-        if text.trim_start().starts_with(SIGNED_START) {
+        let starts_signed = text.trim_start().starts_with(SIGNED_START);
+        if starts_signed {
             all.by_ref()
                 .skip_while(|line| line.is_empty())
                 .take_while(|line| !line.is_empty())
@@ -32,13 +40,26 @@ impl Manifest {
         }
         let body = all
             .take_while(|&line| line != SIGNATURE_START)
-            .filter(|line| !line.is_empty());
+            .flat_map(|line| line.split(LINE_BREAKS))
+            .filter(|line| words(line).next().is_some());
         let lines: Vec<String> = body.map(str::to_owned).collect();
         ensure!(
             lines.iter().all(|line| words(line).next() == Some("DATA")),
             "the Manifest is malformed"
         );
-        Ok(Self { lines, is_signed })
+        // gpg trims the lines of a signed Manifest before Portage sees them.
+        let is_blank = |line: &str| !line.is_empty() && words(line).next().is_none();
+        let mut all = text.lines().flat_map(|line| line.split(LINE_BREAKS));
+        let framing_flaw = if is_signed == starts_signed {
+            (!is_signed && all.any(is_blank)).then_some(Flaw::BlankLine)
+        } else {
+            Some(Flaw::TornSignature)
+        };
+        Ok(Self {
+            lines,
+            is_signed,
+            framing_flaw,
+        })
     }
 
     pub fn lines(&self) -> &[String] {
@@ -52,13 +73,10 @@ impl Manifest {
             .ok_or_else(|| Error::damaged(format_args!("the Manifest does not list {name}")))
     }
 
-    /// What the member's line says after its name.
-    fn claims(&self, name: &str) -> Result<impl Iterator<Item = &str>> {
-        Ok(words(self.line(name)?).skip(2))
-    }
-
     pub fn verify_size(&self, name: &str, size: u64) -> Result<()> {
-        let listed = self.claims(name)?.next().and_then(|size| size.parse().ok());
+        let listed = words(self.line(name)?)
+            .nth(2)
+            .and_then(|size| size.parse().ok());
         ensure!(
             listed == Some(size),
             "{name} does not have the size that the Manifest lists"
@@ -68,32 +86,26 @@ impl Manifest {
 
     /// Pairs of an algorithm and a digest.
     pub fn listed_digests(&self, name: &str) -> Vec<(String, String)> {
-        let claims: Vec<_> = self.claims(name).into_iter().flatten().skip(1).collect();
-        let pairs = claims.as_chunks().0.iter();
-        pairs
-            .map(|&[algorithm, digest]| (algorithm.to_owned(), digest.to_owned()))
-            .collect()
+        let listed = |algorithm: &str| {
+            let digest = listed_digest(self.line(name).ok()?, algorithm)?;
+            Some((algorithm.to_owned(), digest.to_owned()))
+        };
+        [BLAKE2B, SHA512].into_iter().filter_map(listed).collect()
     }
 
     /// Checks one digest, which is enough to notice damage and less than half the work.
     pub fn verify_quickly(&self, name: &str, content: &[u8]) -> Result<()> {
-        let mut claims = self.claims(name)?.skip_while(|&word| word != BLAKE2B);
         let digest = blake2b_simd::blake2b(content).to_hex();
-        if claims
-            .nth(1)
-            .is_some_and(|listed| listed.eq_ignore_ascii_case(&digest))
-        {
-            return Ok(());
+        match listed_digest(self.line(name)?, BLAKE2B) {
+            Some(listed) if listed.eq_ignore_ascii_case(&digest) => Ok(()),
+            _ => self.verify_content(name, content),
         }
-        self.verify_content(name, content)
     }
 
     pub fn verify_content(&self, name: &str, content: impl BufRead) -> Result<()> {
-        let claims: Vec<_> = self.claims(name)?.skip(1).collect();
-        let (pairs, _) = claims.as_chunks();
-        let mut verified = false;
+        let (line, mut verified) = (self.line(name)?, false);
         for (algorithm, actual) in digests(content)? {
-            if let Some([_, listed]) = pairs.iter().find(|[listed, _]| *listed == algorithm) {
+            if let Some(listed) = listed_digest(line, algorithm) {
                 ensure!(
                     listed.eq_ignore_ascii_case(&actual),
                     "{name} does not match its {algorithm} digest in the Manifest"
@@ -108,12 +120,18 @@ impl Manifest {
         Ok(())
     }
 
+    pub fn flaws(&self) -> impl Iterator<Item = Flaw> {
+        let lacking = self.member_lacking_a_digest();
+        let lacking = lacking.map(|name| Flaw::OneDigest(name.to_owned()));
+        self.framing_flaw.clone().into_iter().chain(lacking)
+    }
+
     /// One digest is enough for us, but Portage needs both.
     pub fn member_lacking_a_digest(&self) -> Option<&str> {
         let has_both = |line| {
             [BLAKE2B, SHA512]
                 .iter()
-                .all(|name| words(line).any(|word| word == *name))
+                .all(|it| listed_digest(line, it).is_some())
         };
         member_name(self.lines.iter().find(|line| !has_both(line))?)
     }
@@ -150,7 +168,12 @@ pub fn line(name: &str, content: &[u8]) -> Result<String> {
 }
 
 fn words(line: &str) -> impl Iterator<Item = &str> {
-    line.split_ascii_whitespace()
+    let is_space = |c: char| c.is_whitespace() || c == '\x1f';
+    line.split(is_space).filter(|word| !word.is_empty())
+}
+
+fn listed_digest<'a>(line: &'a str, algorithm: &str) -> Option<&'a str> {
+    words(line).skip_while(|&word| word != algorithm).nth(1)
 }
 
 fn member_name(line: &str) -> Option<&str> {

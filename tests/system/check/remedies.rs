@@ -278,3 +278,36 @@ fn an_empty_file_is_a_finding_unless_a_build_or_a_fetch_is_filling_it() {
     );
     host.sh(&format!("rm binpkgs/{path}; xpakfs check binpkgs"));
 }
+
+#[test]
+fn an_xpak_must_start_with_bytes_that_portage_knows() {
+    let bench = Bench::new(Format::Xpak);
+    let (all, payload) = unpack(&bench.whole());
+    let plain = filter("zstd", "-dc", &payload);
+    bench.put(&xpak(&all, &filter("bzip2", "-1", &plain)));
+    bench.assert_refused(
+        "has a payload whose first bytes Portage does not know",
+        REBUILD,
+    );
+
+    let packed = COMPRESSORS.map(|(_, program)| filter(program, "-c", &plain));
+    for payload in packed.iter().chain([&filter("lz4", "-lc", &plain), &plain]) {
+        bench
+            .host
+            .put("../other/foo-1.0.tbz2", &xpak(&all, payload));
+        bench.host.sh("xpakfs check other");
+    }
+}
+
+#[test]
+fn a_save_drops_a_blank_line_from_the_manifest_and_a_byte_after_the_tar_is_harmless() {
+    let bench = Bench::new(Format::Gpkg);
+    let mut all = members(&bench.whole());
+    all.last_mut().unwrap().1.extend(b" \n");
+    let names = all
+        .iter()
+        .map(|(path, content)| (path.split_once('/').unwrap().1, &**content));
+    bench.put(&tar("foo-1.0-1", names));
+    bench.assert_refused("has a line of only white space in its Manifest", SAVE);
+    bench.assert_cured_by("echo >>$in/SLOT; echo >>$foo");
+}

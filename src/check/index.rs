@@ -1,6 +1,6 @@
 //! An index as it was when the check began, and what is wrong with it apart from any package.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::io::{self, BufReader, Seek};
 use std::path::{Path, PathBuf};
 
@@ -15,7 +15,7 @@ use crate::format::index::Block;
 use crate::format::metadata::Profile;
 use crate::store::disk::file::OpenFile;
 use crate::store::index::{self, Correction};
-use crate::store::{Source, Stamp};
+use crate::store::{Scan, Source, Stamp};
 
 #[derive(Default)]
 pub struct Index {
@@ -28,11 +28,13 @@ pub struct Index {
 impl Index {
     /// `None` if `dir` has no index of Portage's.
     pub fn read(dir: &Path, source: &Source, report: &mut Report) -> Result<Option<Self>> {
-        let Some(plain) = index::open(&dir.join(index::PLAIN))? else {
+        let path = dir.join(index::PLAIN);
+        let Some(plain) = index::open_following(&path)? else {
             return Ok(None);
         };
         let (mut stanzas, mut problems) = (HashMap::new(), Vec::new());
         let (mut count, mut is_well_formed, mut has_gap) = (0_usize, true, false);
+        let mut lacks_paths = false;
         let header = index::read(&plain.file, |stanza, _| {
             is_well_formed &= stanza.is_well_formed();
             let Some(package) = index::package_of(dir, stanza) else {
@@ -40,6 +42,7 @@ impl Index {
                 return;
             };
             count += 1;
+            lacks_paths |= !stanza.has_path();
             // Portage reads no further than a block without a field that it knows.
             is_well_formed &= !has_gap;
             if package.starts_with(source.path())
@@ -48,16 +51,32 @@ impl Index {
                 let package = source.relative(&package).display();
                 problems.push(format!("has two stanzas for {package}"));
             }
-        })?;
+        });
         let is_inside = dir.starts_with(source.path());
+        let header = match header {
+            Err(error) if error.is_damage() && count == 0 && !is_inside => return Ok(None),
+            header => header?,
+        };
+        if let Err(error) = index::open(&path) {
+            // A symlink that lists nothing in SOURCE is none of our business.
+            return if stanzas.is_empty() {
+                Ok(None)
+            } else {
+                Err(error)
+            };
+        }
         if count == 0 && header.get("TIMESTAMP").is_none() {
             // It may be some other program's file, so only a package that it lacks is a finding.
             return Ok(is_inside.then(Self::default));
         }
+        if lacks_paths {
+            problems.push("has stanzas with no PATH, which HTTP clients need".to_owned());
+        }
         if !is_well_formed || !header.is_well_formed() {
             problems.push("has malformed or non-UTF-8 lines".to_owned());
         }
-        if header.get("VERSION") != Some(b"0") || header.get("TIMESTAMP").is_none() {
+        let is_number = |text: &[u8]| !text.is_empty() && text.iter().all(u8::is_ascii_digit);
+        if header.get("VERSION") != Some(b"0") || !header.get("TIMESTAMP").is_some_and(is_number) {
             problems.push("lacks VERSION 0 or a TIMESTAMP, so Portage ignores it".to_owned());
         }
         let gzipped = index::open(&dir.join(index::GZIPPED))?;
@@ -90,6 +109,23 @@ impl Index {
     }
 }
 
+/// The listed packages that the scan has not found, as it follows no symlink to a directory and
+/// goes by extension. emerge installs them all the same.
+pub fn unscanned<'a>(indexes: impl Iterator<Item = &'a Index>, scan: &Scan) -> Vec<&'a Path> {
+    let mut listed: HashSet<_> = indexes.flat_map(|index| index.stanzas.keys()).collect();
+    for (path, _) in &scan.packages {
+        listed.remove(path);
+    }
+    let present = listed
+        .into_iter()
+        .filter(|path| Stamp::of(path).is_ok_and(is_package));
+    present.map(PathBuf::as_path).collect()
+}
+
+fn is_package(file: Stamp) -> bool {
+    file.kind().is_file() && file.size > 0
+}
+
 fn check_presence(dir: &Path, package: &Path, report: &mut Report) {
     const ABSENT: [Errno; 4] = [
         Errno::NOENT,
@@ -98,7 +134,7 @@ fn check_presence(dir: &Path, package: &Path, report: &mut Report) {
         Errno::NAMETOOLONG,
     ];
     let stamp = match Stamp::of(package) {
-        Ok(stamp) if stamp.kind().is_file() && stamp.size > 0 => return,
+        Ok(stamp) if is_package(stamp) => return,
         Ok(stamp) => Some(stamp),
         Err(error) if ABSENT.contains(&error.errno()) => None,
         // A file that we may not look at can be there all the same.

@@ -81,12 +81,16 @@ pub fn check(
 
     report.has_index = !checker.indexes.is_empty();
     let report = Mutex::new(report);
+    let check_one = |path: &Path, file: &Path| match retry_if_stale(|| checker.check(path, file)) {
+        Ok(found) => report.lock().merge(found),
+        Err(error) => report.lock().add_unreadable(path, &error),
+    };
     parallel::for_each(&scan.packages, |(path, _)| {
-        match retry_if_stale(|| checker.check(path)) {
-            Ok(found) => report.lock().merge(found),
-            Err(error) => report.lock().add_unreadable(path, &error),
-        }
+        check_one(path, path);
         progress();
+    });
+    parallel::for_each(&index::unscanned(checker.indexes.values(), scan), |path| {
+        check_one(path, path.canonicalize().as_deref().unwrap_or(path));
     });
     report.into_inner()
 }

@@ -51,9 +51,10 @@ struct PackageCheck<'a> {
 }
 
 impl Checker<'_> {
-    /// Fails for a damaged package, which therefore never gets a correction.
-    pub fn check(&self, path: &Path) -> Result<Report> {
-        let opened = self.reader.open(path)?;
+    /// `file` is `path` without symlinks. Fails for a damaged package, which therefore never gets a
+    /// correction.
+    pub fn check(&self, path: &Path, file: &Path) -> Result<Report> {
+        let opened = self.reader.open(file)?;
         let (draft, kind) = (opened.draft()?, opened.package.kind());
         if kind == Kind::Rpm {
             return Ok(Report::default());
@@ -117,7 +118,8 @@ impl PackageCheck<'_> {
     fn structure(&mut self) {
         for flaw in self.opened.package.flaws() {
             let remedy = match flaw {
-                Flaw::Duplicate(_) | Flaw::Directory(_) => Remedy::Save,
+                Flaw::Duplicate(_) | Flaw::Directory(_) | Flaw::BlankLine => Remedy::Save,
+                Flaw::Unsigned(_) => Remedy::Sign,
                 Flaw::Trailer(len) => Remedy::Truncate(len),
                 _ => Remedy::Rebuild,
             };

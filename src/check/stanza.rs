@@ -25,10 +25,11 @@ pub fn stale(
 /// Whether a field may differ from `value`, as some did under an old Portage.
 fn is_excused(key: &str, value: &str, stanza: &Block) -> bool {
     match key {
-        // The stanza was found by the one, and the other is a finding of its own.
-        "PATH" | "CPV" => true,
+        // A wrong CPV and a missing PATH are findings of their own.
+        "CPV" => true,
+        "PATH" => !stanza.has_path(),
         "SHA1" => stanza.get(key).is_none(),
-        // It kept only the flags that the package has in IUSE.
+        // An old Portage kept only the flags that the package has in IUSE.
         "USE" => {
             let iuse = String::from_utf8_lossy(stanza.get("IUSE").unwrap_or_default());
             let bare = iuse

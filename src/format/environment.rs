@@ -3,6 +3,7 @@
 use std::io::{self, Read};
 
 use bzip2::bufread::BzDecoder;
+use memchr::memmem;
 
 use super::encoding::big_endian;
 use super::encoding::compression::Compression;
@@ -40,6 +41,38 @@ pub fn is_text(value: &[u8]) -> bool {
     !value.starts_with(MAGIC)
         && !value.contains(&0)
         && value.split(|&byte| byte == b'\n').any(sets_variable)
+}
+
+/// A saved environment as plain text, for looking up its variables.
+pub struct Variables(pub Vec<u8>);
+
+impl Variables {
+    /// A variable's words, with one space between them. `None` unless there are some, and all are
+    /// made of the characters of USE flags, so that no shell is needed to read them.
+    pub fn words(&self, name: &str) -> Option<String> {
+        const MAX_LEN: usize = 64 << 10;
+        let text = &*self.0;
+        // Variables come before the functions, whose text may hold anything.
+        let start = memmem::find_iter(text, &format!("{name}=")).find(|&at| {
+            let near = &text[at.saturating_sub(20)..at];
+            let line = near.rsplit(|&byte| byte == b'\n').next().unwrap_or(near);
+            matches!(line, b"" | b"export ")
+                || (line.starts_with(b"declare -") && line.ends_with(b" "))
+        })?;
+        let rest = &text[start + name.len() + 1..];
+        let rest = String::from_utf8_lossy(&rest[..rest.len().min(MAX_LEN)]);
+        let value = if let Some(escaped) = rest.strip_prefix("$'") {
+            let (value, _) = escaped.split_once('\'')?;
+            value.replace(r"\n", " ").replace(r"\t", " ")
+        } else if let Some(quoted) = rest.strip_prefix(['"', '\'']) {
+            quoted.split_once(&rest[..1])?.0.to_owned()
+        } else {
+            rest.lines().next()?.to_owned()
+        };
+        let words = value.split_ascii_whitespace().collect::<Vec<_>>().join(" ");
+        let is_plain = |c: char| c.is_ascii_alphanumeric() || " +-.@_".contains(c);
+        (!words.is_empty() && words.chars().all(is_plain)).then_some(words)
+    }
 }
 
 /// Why emerge could not unpack the saved environment.
@@ -81,4 +114,33 @@ fn unpack_streams(mut rest: &[u8]) -> Result<(), &'static str> {
         return Err("is empty once unpacked");
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_variable_is_read_in_each_of_bashs_forms_and_only_if_it_is_plain() {
+        for (text, words) in [
+            ("declare -x ARCH=\"amd64\"\n", Some("amd64")),
+            (
+                "declare -x MY_ARCH=\"x\"\nARCH=x86\nARCH=arm\n",
+                Some("x86"),
+            ),
+            ("export ARCH='a\n\nb'\n", Some("a b")),
+            ("declare -- ARCH=$'a\\n\\tb'\n", Some("a b")),
+            ("f ()\n{\n    ARCH=local\n}\n", None),
+            ("declare -x ARCH=\"a\n\nCPV: b/c-1\"\n", None),
+            ("declare -x ARCH=\"\"\n", None),
+            ("declare -x ARCH=\"open\n", None),
+            ("ARCH=", None),
+        ] {
+            assert_eq!(
+                Variables(text.into()).words("ARCH").as_deref(),
+                words,
+                "{text}"
+            );
+        }
+    }
 }

@@ -7,12 +7,13 @@ use std::borrow::Cow;
 use std::io::{BufRead, Read};
 
 use super::draft::Draft;
+use super::name::FileName;
 use crate::error::{Result, ensure};
 
 const MAX_BLOCK: u64 = 64 << 20;
 
 /// The entries that a stanza repeats under their own names.
-const REPEATED: [&str; 20] = [
+const REPEATED: [&str; 21] = [
     "BDEPEND",
     "BUILD_ID",
     "BUILD_TIME",
@@ -28,11 +29,17 @@ const REPEATED: [&str; 20] = [
     "PROPERTIES",
     "PROVIDES",
     "RDEPEND",
+    "REPO_REVISIONS",
     "REQUIRES",
     "RESTRICT",
     "SLOT",
     "USE",
     "USER_PATCHES",
+];
+
+/// The fields that Portage compares whole, so that a space around the value spoils them.
+const SINGLE_WORDS: [&str; 10] = [
+    "ARCH", "BUILD_ID", "CHOST", "CPV", "EAPI", "MD5", "PATH", "REPO", "SHA1", "SLOT",
 ];
 
 /// Fields of a stanza, with the values that a package calls for.
@@ -101,9 +108,13 @@ impl Block {
     }
 
     /// Where a new stanza goes among the others: by `CPV` as text, and then by build id.
-    pub fn rank(&self) -> (Option<&[u8]>, Option<u64>) {
-        let number = |digits| str::from_utf8(digits).ok()?.parse().ok();
-        (self.get("CPV"), self.get("BUILD_ID").and_then(number))
+    pub fn rank(&self) -> (Option<Vec<u8>>, Option<u64>) {
+        let stated = || str::from_utf8(self.get("BUILD_ID")?).ok()?.parse().ok();
+        let in_name = || {
+            let name = self.get("PATH")?.rsplit(|&byte| byte == b'/').next()?;
+            FileName::parse(name).build_id
+        };
+        (self.get("CPV").map(Vec::from), stated().or_else(in_name))
     }
 
     /// Ends the block with a blank line if it has none, so that another can follow.
@@ -113,14 +124,24 @@ impl Block {
         }
     }
 
-    /// Whether every line is UTF-8 and has a key, a colon and a space. Portage passes over the
-    /// character after the colon, whatever it is.
+    /// Whether Portage reads each line as we do. It passes over one character after the colon,
+    /// whatever that is, and trims nothing. Its readers of files and of URLs disagree about CR.
     pub fn is_well_formed(&self) -> bool {
         let is_field = |line: &[u8]| {
-            let after_colon = |(key, _): (&[u8], _)| line.get(key.len() + 1);
-            split(line).is_some_and(|field| after_colon(field).is_none_or(u8::is_ascii_whitespace))
+            let Some((key, value)) = split(line) else {
+                return false;
+            };
+            let rest = &line[key.len() + 1..];
+            let Some((gap, untrimmed)) = rest.strip_suffix(b"\n").unwrap_or(rest).split_first()
+            else {
+                return true;
+            };
+            let is_single_word = || SINGLE_WORDS.iter().any(|it| it.as_bytes() == key);
+            gap.is_ascii_whitespace() && (untrimmed.len() == value.len() || !is_single_word())
         };
-        str::from_utf8(&self.0).is_ok() && self.lines().all(|line| is_blank(line) || is_field(line))
+        str::from_utf8(&self.0).is_ok()
+            && memchr::memchr(b'\r', &self.0).is_none()
+            && self.lines().all(|line| is_blank(line) || is_field(line))
     }
 
     /// Makes the block well formed and ends it, so that another can follow.
@@ -129,8 +150,23 @@ impl Block {
             let fields = self.lines().filter_map(split);
             let lines = fields.flat_map(|(key, value)| [key, b": ", value, b"\n"]);
             let bytes = lines.chain([&b"\n"[..]]).collect::<Vec<_>>().concat();
-            self.0 = String::from_utf8_lossy(&bytes).into_owned().into();
+            self.0 = String::from_utf8_lossy(&bytes).replace('\r', " ").into();
         }
+    }
+
+    /// Like `mend`, and spells out the `PATH` that an old Portage left implied.
+    pub fn mend_stanza(&mut self) {
+        self.mend();
+        if !self.has_path() {
+            let path = self
+                .path()
+                .map(|path| String::from_utf8_lossy(&path).into_owned());
+            self.set("PATH", path.as_deref());
+        }
+    }
+
+    pub fn has_path(&self) -> bool {
+        self.get("PATH").is_some_and(|path| !path.is_empty())
     }
 
     /// A field's value. If it is repeated the last counts, as it does for Portage.
@@ -167,9 +203,14 @@ impl Block {
             } else {
                 value.as_bytes()
             };
-            // Only some indexes carry DESC, and its line is the one sign of that. So it is
-            // neither added nor, while the entry is gone, removed.
-            let is_left_alone = *key == "DESC" && (stated.is_none() || value.is_empty());
+            let is_left_alone = match *key {
+                // Only some indexes carry DESC, and its line is the one sign of that. So it is
+                // neither added nor, while the entry is gone, removed.
+                "DESC" => stated.is_none() || value.is_empty(),
+                // Portage writes this only for the package that it has just added.
+                "REPO_REVISIONS" => stated.is_none(),
+                _ => false,
+            };
             stated.unwrap_or(implied) != wanted && !is_left_alone
         };
         fields.iter().filter(differs).collect()

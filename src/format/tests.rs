@@ -166,11 +166,12 @@ fn every_rpm_type_is_shown_as_text_or_raw() {
 #[test]
 fn every_truncation_is_damage() {
     let entries = vec![(b"USE".to_vec(), b"ssl".to_vec())];
-    for file in [
-        xpak_of(&entries),
-        gpkg_of("", &inner_tar_of(&entries)),
-        rpm(),
-    ] {
+    let mut gpkg = gpkg_of("", &inner_tar_of(&entries));
+    // The zeros after its two closing blocks are no part of a tar.
+    let members_len = gpkg.iter().rposition(|&byte| byte != 0).unwrap() + 1;
+    gpkg.truncate(members_len.next_multiple_of(512) + 1024);
+    assert!(read(&[&gpkg[..], b"x"].concat()).is_ok());
+    for file in [xpak_of(&entries), gpkg, rpm()] {
         for len in 0..file.len() {
             assert!(
                 read(&file[..len].to_vec()).is_err_and(|error| error.is_damage()),
@@ -315,7 +316,8 @@ proptest! {
         parts in vec(one_of(INDEX_PARTS), 0..40),
         value in vec(any::<u8>(), 0..20),
     ) {
-        let fields = entry_fields(&Draft::from_iter([(b"USE".to_vec(), value)]));
+        let mut fields = entry_fields(&Draft::from_iter([(b"USE".to_vec(), value)]));
+        fields.retain(|&(key, _)| key != "CPV");
         let (index, header) = (parts.concat(), Block::default());
         let (mut rest, mut block, mut copy) = (&*index, Block::default(), Vec::<u8>::new());
         while block.read_next(&mut rest)? {

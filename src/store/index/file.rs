@@ -35,7 +35,9 @@ pub fn stanza_path<'a>(dir: &Path, package: &'a Path) -> &'a [u8] {
 
 /// The file that a stanza of the index in `dir` belongs to.
 pub fn package_of(dir: &Path, stanza: &Block) -> Option<PathBuf> {
-    Some(dir.join(OsStr::from_bytes(&stanza.path()?)))
+    let path = stanza.path()?;
+    let path = Path::new(OsStr::from_bytes(&path));
+    Some(dir.join(path.strip_prefix("/").unwrap_or(path)))
 }
 
 /// Opens an index file that is to be replaced, which only a regular file can be. `None` if there is

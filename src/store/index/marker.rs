@@ -90,3 +90,33 @@ pub fn remove(package: &Path, markers: &[Marker]) {
 fn path(package: &Path, marker: &Marker) -> PathBuf {
     package.with_file_name(marker.name_beside(package.file_name().unwrap_or_default()))
 }
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+    use std::os::unix::fs::MetadataExt;
+
+    use super::*;
+
+    #[test]
+    fn markers_share_inodes_up_to_a_limit_but_never_another_files() {
+        let scratch = tempfile::tempdir().unwrap();
+        let dir = Dir::open(&scratch.path().canonicalize().unwrap()).unwrap();
+        let (markers, marker) = (Markers::default(), Marker::Listing(0));
+        let package = |number: u32| dir.path().join(number.to_string());
+        let links_of_new = |number| {
+            assert!(markers.create(&dir, &package(number), &marker).unwrap());
+            fs::metadata(path(&package(number), &marker))
+                .unwrap()
+                .nlink()
+        };
+        assert!((1..=MAX_LINKS).all(|number| links_of_new(number) == u64::from(number)));
+        assert_eq!(links_of_new(100), 1);
+
+        fs::write(path(&package(100), &marker), "another's").unwrap();
+        assert_eq!(links_of_new(101), 1);
+        fs::remove_file(path(&package(101), &marker)).unwrap();
+        assert_eq!(links_of_new(102), 1);
+        assert!(!markers.create(&dir, &package(1), &marker).unwrap());
+    }
+}

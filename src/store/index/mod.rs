@@ -6,6 +6,7 @@
 mod agreement;
 mod backlog;
 mod file;
+mod header;
 mod listing;
 pub mod marker;
 mod payment;
@@ -248,7 +249,7 @@ impl Indexes {
             let lock = lock()?;
             // What was learnt of a package does not hold for a later version.
             corrections.retain(|it| Stamp::of(&it.package).ok() == it.stamp);
-            reindex::stage(&lock, part, &corrections)?.commit()?
+            reindex::stage(&self.reader, &lock, part, &corrections)?.commit()?
         };
         let unseen = time.mtime();
         while !time.is_new && time.mtime() <= unseen {

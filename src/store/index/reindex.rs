@@ -1,16 +1,18 @@
 //! A whole index as Portage would write it: corrected, sorted, counted and well formed.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::io::Cursor;
 use std::path::{Path, PathBuf};
 
 use super::file::{self, PLAIN, stanza_path};
+use super::header;
 use super::staged::StagedIndex;
 use super::update::Update;
 use crate::error::{At, Result};
 use crate::format::index::{Block, Fields, PackedFields};
 use crate::store::disk::file::Stamp;
 use crate::store::disk::lock::Lock;
+use crate::store::reader::Reader;
 
 /// What is to become of a package's stanza.
 pub struct Correction {
@@ -24,6 +26,7 @@ pub struct Correction {
 /// Of two stanzas for one package below `part`, the last stays. The builds of one version keep
 /// their order, by which emerge picks among those with the same `BUILD_TIME`.
 pub fn stage<'a>(
+    reader: &Reader,
     lock: &'a Lock<'_>,
     part: &Path,
     corrections: &[Correction],
@@ -47,10 +50,17 @@ pub fn stage<'a>(
             file::check_writable(dir, None)?;
             file::read(&old.file, keep).at(&path)?
         }
-        None => first_header(corrections),
+        None => Block::default(),
     };
+    let mut makes_gzipped = file::has_compress_index(&header);
+    if header.is_empty() {
+        let listed = corrections
+            .iter()
+            .filter_map(|it| Some((&*it.package, it.fields.as_ref()?)));
+        (header, makes_gzipped) = header::first(reader, &listed.collect::<Vec<_>>());
+    }
     header.mend();
-    stanzas.iter_mut().flatten().for_each(Block::mend);
+    stanzas.iter_mut().flatten().for_each(Block::mend_stanza);
 
     let mut added = Vec::new();
     for Correction {
@@ -69,7 +79,6 @@ pub fn stage<'a>(
     stanzas.sort_by_cached_key(|stanza| stanza.get("CPV").map(Vec::from));
     header.set("PACKAGES", Some(&stanzas.len().to_string()));
     header.set("VERSION", Some("0"));
-    let makes_gzipped = old.is_none() || file::has_compress_index(&header);
     let mut content = Vec::new();
     for block in [header].into_iter().chain(stanzas) {
         content.extend(block.bytes());
@@ -84,17 +93,4 @@ pub fn stage<'a>(
         Cursor::new(content),
         &updates.collect(),
     )
-}
-
-/// Portage puts its own CHOST there. Ours is the one that all the packages have, if any.
-fn first_header(corrections: &[Correction]) -> Block {
-    let fields = corrections.iter().flat_map(|correction| &correction.fields);
-    let chosts = fields.flatten().filter(|(key, _)| *key == "CHOST");
-    let chosts: BTreeSet<_> = chosts.map(|(_, chost)| chost.as_str()).collect();
-    let shared = chosts
-        .first()
-        .filter(|chost| chosts.len() == 1 && !chost.is_empty());
-    let mut header = Block::default();
-    header.set("CHOST", shared.copied());
-    header
 }

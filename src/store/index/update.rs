@@ -1,5 +1,6 @@
 //! The text of an index's next version: the old text, with some stanzas changed, added or dropped.
 
+use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::io::{BufRead, Seek, SeekFrom, Write};
 
@@ -84,7 +85,7 @@ fn added(header: &Block, updates: &Updates<'_>) -> Vec<Block> {
             added.push(stanza);
         }
     }
-    added.sort_by(|a, b| (b.rank(), b.path()).cmp(&(a.rank(), a.path())));
+    added.sort_by_cached_key(|stanza| Reverse((stanza.rank(), stanza.get("PATH").map(Vec::from))));
     added
 }
 

@@ -1,6 +1,8 @@
 //! `xpakfs check`.
 
 mod entries;
+mod first_index;
+mod mutants;
 mod reindex;
 mod remedies;
 mod strict;

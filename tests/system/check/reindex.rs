@@ -88,6 +88,11 @@ fn it_mends_an_index_that_portage_would_misread() {
         "sed -i '3a\\\\' Packages",
         "sed -i '5a no key' Packages",
         "sed '1,/^$/d' Packages >more; cat more >>Packages",
+        r"sed -i 's/$/\r/' Packages",
+        "sed -i '/^MD5/s/$/ /' Packages",
+        "sed -i 's/^PATH:/& /' Packages",
+        "sed -i 's,^PATH: ,&./,' Packages",
+        "sed -i '/^TIMESTAMP/s/$/x/' Packages",
         "truncate -s 0 Packages",
         "truncate -s 150 Packages",
         "echo noise >Packages.gz",
@@ -250,4 +255,59 @@ fn an_index_that_cannot_be_written_is_a_finding() {
     assert_eq!((outcome.status, host.index()), (1, before));
     assert_has(&outcome.stdout, "Packages: cannot be written: ");
     assert_has(&outcome.stdout, "has a stale stanza (MTIME)");
+}
+
+#[test]
+fn a_stanza_without_a_path_gets_one_even_if_its_package_is_damaged() {
+    let host = Host::new();
+    host.put("app-misc/foo-1.0.tbz2", &xpak(&sample("foo"), PAYLOAD));
+    host.sh(&format!("{REINDEX}; rm binpkgs/Packages.gz"));
+    let whole = stanzas(&host);
+    for spoil in ["", "truncate -s 99 binpkgs/*/*"] {
+        host.sh(&format!("sed -i /^PATH/d binpkgs/Packages; {spoil}"));
+        assert_has(
+            &host.run("xpakfs check binpkgs").stdout,
+            "Packages: has stanzas with no PATH, which HTTP clients need; run",
+        );
+        assert_eq!(host.run(REINDEX).status, i32::from(!spoil.is_empty()));
+        assert_eq!(stanzas(&host), whole);
+    }
+}
+
+#[test]
+fn builds_keep_their_order_and_new_ones_go_by_build_id() {
+    let host = Host::new();
+    let put = |id: u32| {
+        let path = format!("app-misc/foo/foo-1.0-{id}.xpak");
+        host.put(&path, &xpak(&sample("foo"), PAYLOAD));
+        path
+    };
+    let order = || {
+        host.sh(&format!(
+            "{REINDEX}; grep -oP '\\d+(?=.xpak)' binpkgs/Packages | xargs"
+        ))
+    };
+    let paths = [9, 1, 10].map(put);
+    assert_eq!(order(), "1 9 10\n");
+    host.write_index(&paths);
+    host.sh("touch -d @9 binpkgs/*/*/*-9.xpak");
+    for id in [100, 20] {
+        put(id);
+    }
+    assert_eq!(order(), "9 1 10 20 100\n");
+}
+
+#[test]
+fn a_listed_package_is_checked_behind_a_symlink_too() {
+    let (host, path) = (Host::with(Format::Gpkg, &["foo"]), Format::Gpkg.path("foo"));
+    host.sh(&format!(
+        "mv binpkgs/app-misc elsewhere; ln -s ../elsewhere binpkgs/app-misc
+        xpakfs check binpkgs; touch -d @9 elsewhere/*/*; {REINDEX}"
+    ));
+    host.assert_indexed(&[&path]);
+    let found = host
+        .run("sed -i s/days/DAYS/ elsewhere/*/*; xpakfs check binpkgs")
+        .stdout;
+    assert_has(&found, &format!("{path}: damaged: "));
+    assert_has(&found, "image.tar.zst does not match");
 }

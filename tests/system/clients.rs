@@ -1,131 +1,139 @@
 //! HTTP clients and rsync mirrors get every edit, however quickly saves follow each other.
 
-use std::io::{BufRead, BufReader};
-use std::process::{Child, Stdio};
+mod server;
+
+use std::collections::HashSet;
 use std::time::SystemTime;
 
+use self::server::Server;
 use crate::support::*;
 
-/// Python's own web server on loopback, which honours `If-Modified-Since`.
-struct Server {
-    child: Child,
-    url: String,
-}
-
-impl Server {
-    fn start(host: &Host) -> Self {
-        let mut child = host
-            .command("python3")
-            .args("-u -m http.server -b 127.0.0.1 -d binpkgs 0".split(' '))
-            .stdout(Stdio::piped())
-            .stderr(File::create(host.root.join("requests")).unwrap())
-            .spawn()
-            .unwrap();
-        let mut greeting = String::new();
-        let mut output = BufReader::new(child.stdout.as_mut().unwrap());
-        output.read_line(&mut greeting).unwrap();
-        let url = greeting.split(['(', ')']).nth(1).unwrap().to_owned();
-        Self { child, url }
-    }
-}
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        self.child.kill().ok();
-        self.child.wait().ok();
-    }
-}
-
-#[track_caller]
-fn assert_not_far_ahead(host: &Host, path: &str) {
+/// How many seconds the mtime of a file in SOURCE is ahead of the clock.
+fn lead(host: &Host, path: &str) -> f64 {
     let mtime = fs::metadata(host.source.join(path)).unwrap().modified();
     let lead = mtime.unwrap().duration_since(SystemTime::now());
-    assert!(lead.unwrap_or_default().as_secs_f64() <= 30.0, "{path}");
+    lead.unwrap_or_default().as_secs_f64()
+}
+
+fn timestamp(index: impl AsRef<Path>) -> u64 {
+    let index = text(index);
+    let (_, rest) = index.split_once("TIMESTAMP: ").unwrap();
+    rest.lines().next().unwrap().parse().unwrap()
+}
+
+fn a_client_gets_every_change(start: fn(&Host) -> Server) {
+    let host = Host::with_portage(Format::Gpkg);
+    // For five seconds after its own write, Portage's clients may miss any other.
+    host.portage("emerge -B foo; rm binpkgs/Packages*; xpakfs check --reindex binpkgs");
+    let server = start(&host);
+    let (client, _mount) = (server.client(), host.mount());
+    let burst = "for turn in {1..40}; do echo -O$turn >mnt/foo-1.0/CFLAGS; done";
+
+    host.sh(burst);
+    client.portage("emerge -pG foo");
+    host.sh("echo -Os >mnt/foo-1.0/CFLAGS; sync mnt");
+    client.portage("emerge -G foo");
+    assert_eq!(client.installed("foo", "CFLAGS"), "-Os\n");
+
+    host.sh(&format!("{burst}; sync mnt"));
+    client.portage("emerge -pG foo; emerge -pG foo");
+    eventually("the answer that nothing is new", || {
+        server.last_request().contains("Packages.gz HTTP/1.1\" 304")
+    });
+    eventually("the next second", || {
+        let mtime = fs::metadata(host.source.join("Packages"))
+            .unwrap()
+            .modified();
+        mtime.unwrap().elapsed().unwrap().as_secs() > 0
+    });
+    host.portage("emerge -B bar; xpakfs check binpkgs");
+    assert_has(&client.portage("emerge -pG bar"), "app-misc/bar-1.0");
 }
 
 #[test]
-fn an_http_client_gets_the_final_index_and_then_304() {
-    let (host, client) = (
-        Host::with_portage(Format::Gpkg),
-        Host::with_portage(Format::Gpkg),
-    );
-    host.portage("emerge -B foo");
-    let server = Server::start(&host);
-    client.sh(&format!(
-        r#"cat >prefix/etc/portage/binrepos.conf <<'EOF'
-[test]
-sync-uri = {}
-verify-signature = false
-EOF
-        cat >>prefix/etc/portage/make.conf <<'EOF'
-FETCHCOMMAND="busybox wget -q -O \${{DISTDIR}}/\${{FILE}} \${{URI}}"
-RESUMECOMMAND="${{FETCHCOMMAND}}"
-EOF"#,
-        server.url
-    ));
-    let emerge =
-        |arguments: &str| client.portage(&format!("no_proxy=127.0.0.1 emerge {arguments}"));
-    let assert_installs = |cflags: &str| {
-        emerge("-G foo");
-        assert_eq!(client.installed("foo", "CFLAGS"), cflags);
-    };
-
-    let mount = host.mount();
-    host.sh("echo -O1 >mnt/foo-1.0/CFLAGS");
-    emerge("-pG foo");
-    host.sh("echo -O3 >mnt/foo-1.0/CFLAGS");
-    mount.finish();
-    assert_installs("-O3\n");
-    host.sh("xpakfs undo --last 1 binpkgs");
-    assert_installs("-O1\n");
-
-    emerge("-pG foo");
-    let requests = text(host.root.join("requests"));
-    assert_has(
-        requests.lines().last().unwrap(),
-        "Packages.gz HTTP/1.1\" 304",
-    );
-    host.portage("emaint binhost --check; xpakfs check binpkgs");
+fn a_client_gets_every_change_through_apache() {
+    a_client_gets_every_change(Server::apache);
 }
 
 #[test]
-fn every_version_of_the_index_is_news_to_whoever_has_an_earlier_one() {
+fn a_client_gets_every_change_through_nginx() {
+    a_client_gets_every_change(Server::nginx);
+}
+
+#[test]
+fn every_version_of_the_index_becomes_news_to_whoever_has_an_earlier_one() {
     let (host, path) = (Host::with(Format::Xpak, &["foo"]), Format::Xpak.path("foo"));
-    let timestamp = || -> i64 {
-        host.index()
-            .split([' ', '\n'])
-            .nth(1)
-            .unwrap()
-            .parse()
-            .unwrap()
+    let (mount, index) = (host.mount(), host.source.join("Packages"));
+    let two_saves = |value: &str| {
+        save(mount.join("foo-1.0/USE"), "before").unwrap();
+        let seen = timestamp(&index);
+        save(mount.join("foo-1.0/USE"), value).unwrap();
+        seen
     };
-    let assert_news_since = |seen: i64| {
+    let assert_news_since = |seen: u64| {
         host.assert_indexed(&[&path]);
-        assert!(timestamp() > seen);
-        assert_not_far_ahead(&host, "Packages");
+        assert!(timestamp(&index) > seen);
+        assert_eq!(lead(&host, "Packages"), 0.0);
+        assert!(!host.index().ends_with("\n\n\n"));
     };
-    // More writes than there are seconds to run ahead by.
-    let package = xpakfs::Package::open(host.source.join(&path)).unwrap();
-    for turn in 0..34 {
-        let seen = timestamp();
-        package.write("USE", turn.to_string()).unwrap();
-        assert_news_since(seen);
-    }
 
-    let mount = host.mount();
-    for turn in ["a", "b", "c"] {
-        save(mount.join("foo-1.0/USE"), turn).unwrap();
-        assert_has(&host.index(), &host.stanza(&path));
-    }
-    let seen = timestamp();
-    save(mount.join("foo-1.0/USE"), "live").unwrap();
+    let seen = two_saves("live");
     eventually("the news", || host.leftovers().is_empty());
     assert_news_since(seen);
-
-    let seen = timestamp();
-    save(mount.join("foo-1.0/USE"), "last").unwrap();
+    let seen = two_saves("synced");
+    mount.sync().unwrap();
+    assert_news_since(seen);
+    let seen = two_saves("last");
     mount.finish();
     assert_news_since(seen);
+}
+
+/// Saves through the library until a save finds no new second, and returns that `TIMESTAMP`.
+fn outrun_the_clock(source: &Path) -> u64 {
+    let (path, index) = (
+        source.join(Format::Xpak.path("foo")),
+        source.join("Packages"),
+    );
+    let mut seen = HashSet::new();
+    for turn in 0..120 {
+        let package = xpakfs::Package::open(&path).unwrap();
+        package.write("USE", format!("turn{turn}")).unwrap();
+        let timestamp = timestamp(&index);
+        assert_has(&text(&index), &format!("USE: turn{turn}\n"));
+        if !seen.insert(timestamp) && turn >= 60 {
+            return timestamp;
+        }
+    }
+    panic!("each save waited for a new second");
+}
+
+#[test]
+fn the_librarys_saves_never_wait_and_clients_get_the_last() {
+    const SOURCE: &str = "XPAKFS_TEST_SOURCE";
+    if let Some(source) = std::env::var_os(SOURCE) {
+        fs::write("seen", outrun_the_clock(source.as_ref()).to_string()).unwrap();
+        return;
+    }
+    let host = Host::with(Format::Xpak, &["foo"]);
+    let index = host.source.join("Packages");
+
+    let seen = outrun_the_clock(&host.source);
+    eventually("the news from a process that lives on", || {
+        timestamp(&index) > seen && host.leftovers().is_empty()
+    });
+
+    // This test again, as a process that ends straight after its last save.
+    let mut child = host.command(std::env::current_exe().unwrap().to_str().unwrap());
+    child
+        .arg("the_librarys_saves_never_wait")
+        .env(SOURCE, &host.source);
+    assert!(child.output().unwrap().status.success());
+    assert!(timestamp(&index) > text(host.root.join("seen")).parse().unwrap());
+    assert_eq!(
+        (host.leftovers(), lead(&host, "Packages")),
+        (String::new(), 0.0)
+    );
+    host.assert_indexed(&[Format::Xpak.path("foo")]);
 }
 
 #[test]
@@ -138,15 +146,31 @@ fn an_rsync_mirror_gets_every_save() {
             host.sh(&format!("echo {turn} >mnt/foo-1.0/USE; {mirror}"));
         }
         // What rsync compares, for more saves than there are seconds to run ahead by.
-        let mut seen = std::collections::HashSet::new();
+        let mut seen = HashSet::new();
         for turn in 100..200 {
             save(mount.join("foo-1.0/USE"), turn.to_string()).unwrap();
             let file = fs::metadata(host.source.join(&path)).unwrap();
             assert!(seen.insert((file.mtime(), file.len())));
-            assert_not_far_ahead(&host, &path);
+            assert!(lead(&host, &path) <= 30.0);
         }
         host.sh(&format!("sync mnt; {mirror}"));
         assert_eq!(host.entries(&path), with(sample("foo"), "USE", "199"));
+    }
+}
+
+#[test]
+fn no_two_versions_of_an_index_file_share_their_mtime_and_length() {
+    let host = Host::with(Format::Xpak, &["foo"]);
+    let (mount, mut seen) = (host.mount(), HashSet::new());
+    for turn in 0..10 {
+        save(mount.join("foo-1.0/USE"), turn.to_string()).unwrap();
+        let lock = host.lock("Packages");
+        for name in ["Packages", "Packages.gz"] {
+            let file = fs::metadata(host.source.join(name)).unwrap();
+            assert!(seen.insert((name, file.mtime(), file.len())));
+        }
+        host.assert_indexed(&[Format::Xpak.path("foo")]);
+        drop(lock);
     }
 }
 

@@ -155,3 +155,96 @@ fn a_gpkg_with_a_rotted_image_still_shows_it_after_a_save() {
         "image.tar.zst does not match",
     );
 }
+
+#[test]
+fn a_parallel_mass_edit_shares_index_writes() {
+    let host = Host::with(Format::Xpak, &numbered(100));
+    let (_mount, replacements) = (host.mount(), host.count_replacements("Packages"));
+    host.sh("cd mnt; for folder in *; do echo new >$folder/USE & done; wait; sync .");
+    let paths = numbered(100)
+        .into_iter()
+        .map(|name| Format::Xpak.path(&name));
+    host.assert_indexed(&paths.collect::<Vec<_>>());
+    assert_eq!(host.index().matches("USE: new\n").count(), 100);
+    assert!(replacements.take() < 50);
+}
+
+#[test]
+fn whatever_else_is_called_packages_blocks_no_edit_and_is_no_finding() {
+    for make in [
+        "ln -s home Packages; mkdir home",
+        "ln -s nowhere Packages",
+        "ln -s Packages Packages",
+        "mkfifo Packages",
+        "ln -s other Packages; printf 'TIMESTAMP: 1\\n\\nCPV: a/b-1\\n' >other",
+        "truncate -s 65M Packages",
+    ] {
+        let host = Host::new();
+        host.put("foo-1.0.tbz2", &xpak(&sample("foo"), PAYLOAD));
+        host.sh(make);
+        let mount = host.mount();
+        assert_eq!(
+            host.sh("echo new >mnt/foo-1.0/USE; xpakfs check binpkgs"),
+            ""
+        );
+        assert_eq!(host.entry("foo-1.0.tbz2", "USE"), "new\n");
+        assert_eq!(mount.finish(), "", "{make}");
+    }
+}
+
+#[test]
+fn repo_revisions_follows_an_edit_where_a_stanza_has_it() {
+    let host = Host::with(Format::Xpak, &["a", "b"]);
+    host.sh("cd binpkgs; rm Packages.gz; sed -i '/^PATH.*a-1/a REPO_REVISIONS: {}' Packages");
+    assert_has(
+        &host.run("xpakfs check binpkgs").stdout,
+        "stale stanza (REPO_REVISIONS)",
+    );
+    let _mount = host.mount();
+    host.sh("echo '{gentoo: abc}' | tee mnt/{a,b}-1.0/REPO_REVISIONS");
+    assert_eq!(
+        host.index()
+            .matches("REPO_REVISIONS: {gentoo: abc}\n")
+            .count(),
+        1
+    );
+    assert_has(
+        &host.run("xpakfs check binpkgs").stdout,
+        "which is not a JSON object",
+    );
+    host.sh("rm mnt/*/REPO_REVISIONS; xpakfs check binpkgs");
+    assert!(!host.index().contains("REPO_REVISIONS"));
+}
+
+#[test]
+fn recovery_adds_and_drops_the_stanzas_that_markers_call_for() {
+    let host = Host::with(Format::Xpak, &["deleted", "kept"]);
+    for name in ["added", "foreign"] {
+        host.add(Format::Xpak, name, &sample(name));
+    }
+    host.sh("cd binpkgs/app-misc; mkdir unborn
+        for name in added deleted foreign kept unborn; do touch $name/.$name-1.0-1.xpak.xpakfs2-2; done
+        rm deleted/*; cd added; touch .$(ls).xpakfs1-$(md5sum <* | cut -c-32)");
+    let found = host.run("xpakfs check --fix binpkgs | cut -d/ -f3").stdout;
+    assert_eq!(
+        found,
+        "foreign-1.0-1.xpak: is not in the index; run xpakfs check --reindex\n"
+    );
+    let stanzas = ["added", "kept"].map(|name| host.stanza(&Format::Xpak.path(name)));
+    assert!(
+        host.index()
+            .ends_with(&format!("VERSION: 0\n\n{}", stanzas.concat()))
+    );
+    assert_has(&host.index(), "PACKAGES: 2\n");
+    assert_eq!(host.leftovers(), "");
+}
+
+#[test]
+fn a_save_lists_a_package_whose_first_stanza_another_process_owes() {
+    let host = Host::with(Format::Xpak, &["old"]);
+    let path = host.add(Format::Xpak, "new", &sample("new"));
+    let _mount = host.mount();
+    host.sh("touch binpkgs/app-misc/new/.new-1.0-1.xpak.xpakfs2-2; echo x >mnt/new-1.0/USE");
+    host.assert_indexed(&[path]);
+    assert_eq!(host.leftovers(), "");
+}

@@ -13,9 +13,8 @@ mod signing;
 use std::collections::HashMap;
 use std::ops::Range;
 
-use self::container::{Container, MANIFEST, MAX_SMALL_MEMBER};
+use self::container::{Container, MANIFEST, MAX_SMALL_MEMBER, SIGNATURE};
 use self::manifest::Manifest;
-use self::signing::SIGNATURE;
 use super::draft::Draft;
 use super::encoding::compression::Compression;
 use super::encoding::{Input, Section, archive};
@@ -163,8 +162,7 @@ impl Format for Gpkg {
         if find_inner(&self.container, IMAGE).is_none() {
             flaws.push(Flaw::NoPayload);
         }
-        let lacking = self.manifest.member_lacking_a_digest();
-        flaws.extend(lacking.map(|name| Flaw::OneDigest(name.to_owned())));
+        flaws.extend(self.container.flaws(&self.manifest));
         flaws
     }
 

@@ -14,6 +14,7 @@ impl Host {
         let transcript = blocks
             .collect::<String>()
             .replace("/var/cache/binpkgs", "binpkgs")
+            .replace("/var/db/repos/gentoo", "repo")
             .replace("/mnt/x", "mnt");
         let transcript = format!("\n{transcript}").replace("$ umount", "$ fusermount3 -uz");
 

@@ -111,8 +111,8 @@ impl Saver {
             let Ok(opened) = self.reader.open(path) else {
                 return Ok(());
             };
-            if opened.stamp().size <= QUICKLY_HASHED && self.is_rotted(&opened) {
-                return Err(replace::corrupt()).at(path);
+            if opened.stamp().size <= QUICKLY_HASHED {
+                self.check_payload(&opened)?;
             }
             self.rewriter.foresee_signing(&opened)
         })?;
@@ -224,7 +224,7 @@ impl Saver {
             trust::check_replaceable(&members, key, admitted).at(path)?;
             opened.consistent(package.verify_digests(file))?;
             if members.iter().any(|member| member.signatures.is_empty())
-                && self.fails_its_stanza(&opened)?
+                && self.agreement(&opened)? == Agreement::Corrupt
             {
                 return Err(replace::corrupt()).at(path);
             }
@@ -280,9 +280,7 @@ impl Saver {
     /// For dry runs: makes every check of the package that a save makes, and writes nothing.
     fn check_savable(&self, opened: &Opened<'_>) -> Result<()> {
         self.check_writable(opened, None)?;
-        if self.is_rotted(opened) {
-            return Err(replace::corrupt()).at(opened.path);
-        }
+        self.check_payload(opened)?;
         self.rewriter.foresee_signing(opened)
     }
 
@@ -309,20 +307,28 @@ impl Saver {
             .rehearse(&opened, Rewrite::Entries(&draft))
     }
 
-    /// Whether a save would refuse the package for its payload.
-    fn is_rotted(&self, opened: &Opened<'_>) -> bool {
-        !opened.package.has_own_digests() && self.fails_its_stanza(opened).unwrap_or(false)
+    /// Fails if a save would refuse the package because it does not match its stanza's digests.
+    fn check_payload(&self, opened: &Opened<'_>) -> Result<()> {
+        if opened.package.has_own_digests() {
+            return Ok(());
+        }
+        match self.agreement(opened) {
+            // What a save only warns of is left for the save to tell.
+            Ok(Agreement::Doubtful) if !self.is_strict => Ok(()),
+            Ok(agreement) => {
+                replace::check_payload(agreement, opened.path, self.is_strict).at(opened.path)
+            }
+            Err(_) => Ok(()),
+        }
     }
 
-    fn fails_its_stanza(&self, opened: &Opened<'_>) -> Result<bool> {
+    fn agreement(&self, opened: &Opened<'_>) -> Result<Agreement> {
         let Some(index) = self.indexes.find(opened.path)? else {
-            return Ok(false);
+            return Ok(Agreement::Unknown);
         };
         let digests = self.rewriter.digests(opened)?;
-        let agreement = self
-            .indexes
-            .agreement(index, opened.path, &opened.stamp(), &digests)?;
-        Ok(agreement == Agreement::Corrupt)
+        self.indexes
+            .agreement(index, opened.path, &opened.stamp(), &digests)
     }
 
     /// Holds off `close` for as long as the result is kept.

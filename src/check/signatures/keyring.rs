@@ -40,7 +40,11 @@ impl ClientKeyring {
         };
         let snapshot = check(&real_dir, Access::EXEC_OK)
             .and_then(|()| Snapshot::of(keyring, |path| check(path, Access::READ_OK)))
-            .map_err(|error| failure(&error))?;
+            .map_err(|error| match error.errno() {
+                // Any other keyring may hold secret keys, and is right to be private.
+                Errno::ACCESS if reader.is_some() => (failure(&error).0, Remedy::ShareKeyring),
+                _ => failure(&error),
+            })?;
 
         let trustdb = snapshot.trustdb();
         let keys = snapshot.keyring().keys().map_err(|it| failure(&it))?;
@@ -79,11 +83,10 @@ impl ClientKeyring {
 
 /// The fault for a keyring that cannot be read, or a gpg that cannot run.
 pub fn failure(error: &Error) -> Fault {
-    let remedy = match error.errno() {
-        Errno::ACCESS => Remedy::ShareKeyring,
-        _ => Remedy::MendKeyring,
-    };
-    (format!("the keyring cannot be used: {error}"), remedy)
+    (
+        format!("the keyring cannot be used: {error}"),
+        Remedy::MendKeyring,
+    )
 }
 
 fn outdated_trustdb() -> Fault {

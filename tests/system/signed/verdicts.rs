@@ -150,7 +150,7 @@ fn every_kind_of_keyring_is_judged_as_portage_does() {
         return;
     }
     const OUTDATED: &str = "out of date, and emerge does not update it; run gpg --check-trustdb";
-    const PRIVATE: &str = "emerge verifies as nobody: Permission denied";
+    const PRIVATE: &str = "as nobody: Permission denied (os error 13); let everyone read it";
     const BROKEN: &str = "gnupg: the keyring cannot be used";
     const DISTRUST: &str = "set_trust good 3; gpg -q --check-trustdb";
     let certify = format!(
@@ -210,6 +210,10 @@ fn a_keyring_need_not_be_writable_nor_public_unless_emerge_needs_it() {
     set_up_client(&host, ":");
     assert_eq!(findings(&host, NOBODY), "");
     host.sh("xpakfs check --signatures binpkgs");
+    let finding = host
+        .run(&format!("{NOBODY} xpakfs check --signatures binpkgs"))
+        .stdout;
+    assert_has(&finding, "Permission denied (os error 13); set GNUPGHOME");
 
     host.sh(&format!(
         "chmod 700 {CLIENT}; echo 'GPG_VERIFY_USER_DROP=\"\"' >>prefix/etc/portage/make.conf"

@@ -7,9 +7,9 @@ use std::sync::OnceLock;
 use self::keyring::{ClientKeyring, Fault};
 use super::finding::Remedy;
 use super::report::Report;
-use crate::error::{Errno, Result};
-use crate::format::Kind;
+use crate::error::Result;
 use crate::format::signature::{Signed, Standing, deciding};
+use crate::format::{Flaw, Kind};
 use crate::store::Opened;
 use crate::store::save::gpg::Keyring;
 
@@ -63,10 +63,10 @@ impl<'a> Signatures<'a> {
             Err(fault) => return Ok(Some(Blame::Keyring(fault.clone()))),
         };
         let members = package.signatures(file, client.keyring());
-        opened.consistent(Ok(()))?;
+        file.ensure_unchanged()?;
         match members {
             Ok(members) => Ok(judge(&members, client)),
-            Err(error) if error.is_damage() || error.errno() == Errno::STALE => Err(error),
+            Err(error) if error.is_damage() => Err(error),
             // The whole file has just been read for its digests, so it is gpg that has failed.
             Err(error) => Ok(Some(Blame::Keyring(keyring::failure(&error)))),
         }
@@ -81,7 +81,7 @@ fn judge(members: &[Signed], client: &ClientKeyring) -> Option<Blame> {
         .max_by_key(|it| it.standing);
     let Some(worst) = worst.filter(|it| it.standing != Standing::Trusted) else {
         let lacking = members.iter().find(|member| member.signatures.is_empty())?;
-        let problem = format!("is unsigned in part ({})", lacking.name);
+        let problem = Flaw::Unsigned(lacking.name.clone()).to_string();
         return Some(Blame::Package(problem, Remedy::Sign));
     };
     if worst.standing == Standing::Untrusted

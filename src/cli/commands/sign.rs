@@ -20,7 +20,6 @@ use crate::store::recover::recover;
 use crate::store::save::gpg::Key;
 use crate::store::save::{Settings, SignedCache};
 use crate::store::{Source, Store};
-use crate::text::Printable;
 
 #[derive(Default)]
 struct Counts {
@@ -122,11 +121,7 @@ pub(super) fn watch_signals() -> Result<Arc<AtomicBool>> {
 impl Counts {
     fn pass_over(&mut self, source: &Source, path: &Path, error: &Error) {
         self.passed_over += 1;
-        let (package, cause) = (output::package(source, path), error.cause_without(path));
-        complain(format!(
-            "passed over {package}: {}",
-            Printable(cause.as_bytes())
-        ));
+        output::pass_over(source, path, error);
     }
 
     /// Returns whether every package is signed.

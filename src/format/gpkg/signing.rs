@@ -2,16 +2,14 @@
 
 use std::io::BufReader;
 
-use super::container::{Container, MANIFEST, MARKER, MAX_SMALL_MEMBER};
+pub use super::container::SIGNATURE;
+use super::container::{Container, MANIFEST, MAX_SMALL_MEMBER, needs_signature};
 use super::manifest::Manifest;
 use crate::error::Result;
 use crate::format::encoding::archive::Member;
 use crate::format::encoding::{Input, Section};
 use crate::format::package::Piece;
 use crate::format::signature::{Signed, Signer, Standing, Verifier};
-
-/// The suffix of a detached signature's name.
-pub const SIGNATURE: &str = ".sig";
 
 /// The Manifest and each inner tar, with the signatures that it has. A payload that has a signature
 /// is left out if the verifier does not need it.
@@ -87,10 +85,6 @@ pub fn sign(
     names.push(MANIFEST.to_owned());
     new.push((MANIFEST.to_owned(), manifest));
     Ok(container.rebuilt(names.iter(), &new, min_len))
-}
-
-fn needs_signature(name: &str) -> bool {
-    name != MARKER && !name.ends_with(SIGNATURE)
 }
 
 fn stream<'a>(input: &'a dyn Input, member: &Member) -> BufReader<Section<'a>> {

@@ -19,7 +19,7 @@ pub(super) trait Format: Send + Sync {
         input.bytes(entry.range.clone())
     }
 
-    /// Where in the file `value` reads, if it does.
+    /// The part of the file that `value` reads. It is empty if the values are held in memory.
     fn values_range(&self) -> Range<u64> {
         0..0
     }
@@ -28,7 +28,7 @@ pub(super) trait Format: Send + Sync {
         Ok(entry.range.end - entry.range.start)
     }
 
-    /// The file that holds the draft's entries in place of the present ones.
+    /// The pieces of a new file that holds the draft's entries in place of the present entries.
     fn rewrite(
         &self,
         draft: &Draft,
@@ -63,7 +63,7 @@ pub(super) trait Format: Send + Sync {
         Err(Error::new(Errno::NOTSUP, "only a gpkg can be signed"))
     }
 
-    /// The bytes held in memory beside the entries' names.
+    /// How many bytes the format holds in memory, not counting the entries' names.
     fn weight(&self) -> usize {
         0
     }
@@ -102,7 +102,7 @@ impl From<Protection> for Error {
 /// Where a package keeps its payload, still packed.
 pub enum Place {
     Xpak(Range<u64>),
-    /// With the algorithms and digests that the Manifest lists for it.
+    /// Also has the pairs of algorithm and digest that the Manifest lists for the payload.
     Gpkg(Range<u64>, Vec<(String, String)>),
     Rpm(Range<u64>),
 }
@@ -154,7 +154,7 @@ impl Package {
         }
     }
 
-    /// Where the entry stands. Of two with one name the last counts, as it does for Portage.
+    /// The entry's index in the table. If two entries share a name, the last counts, as in Portage.
     pub fn position(&self, name: &[u8]) -> Option<usize> {
         let found = self
             .by_name
@@ -225,8 +225,8 @@ impl Package {
             .collect()
     }
 
-    /// The file that this package becomes with the entries of `draft`, which was made from it.
-    /// Zeros where no reader looks make it up to `min_len`.
+    /// The pieces of a new file with the entries of `draft`, which must come from this package.
+    /// The file is padded to `min_len` with zeros, in a place that readers ignore.
     pub fn rewrite(
         &self,
         draft: &Draft,
@@ -271,7 +271,7 @@ impl Package {
         self.format.protection()
     }
 
-    /// Whether it carries digests of its payload, which a rewrite keeps.
+    /// Whether the package carries digests of its payload. A rewrite keeps those digests.
     pub fn has_own_digests(&self) -> bool {
         self.format.has_own_digests()
     }
@@ -286,12 +286,12 @@ impl Package {
         self.format.verify_digests(input, Extent::Metadata)
     }
 
-    /// Each member that a signed package has a signature for, with what this one has.
+    /// Each member that needs a signature, with the signatures that it has.
     pub fn signatures(&self, input: &dyn Input, verifier: &dyn Verifier) -> Result<Vec<Signed>> {
         self.format.signatures(input, verifier)
     }
 
-    /// The file that this package becomes with the signer's signatures, and no others.
+    /// The pieces of a new file in which the signer's signatures replace all others.
     pub fn signed_anew(
         &self,
         input: &dyn Input,
@@ -308,7 +308,7 @@ impl Package {
     }
 }
 
-/// Refuses entries that share bytes, with which a small file could claim a vast content.
+/// Refuses entries that overlap. A small file could otherwise claim a vast amount of content.
 pub(super) fn ensure_disjoint(entries: &[Entry]) -> Result<()> {
     let mut ranges: Vec<_> = entries
         .iter()

@@ -57,7 +57,7 @@ impl ClientKeyring {
                 "gpg.conf has {line}, with which emerge accepts no signature"
             )));
         }
-        // gpg has had to write, and emerge runs it as a user who cannot.
+        // gpg had to write the trustdb, and emerge runs gpg as a user who cannot do that.
         if snapshot.trustdb() != trustdb {
             return Err(outdated_trustdb());
         }

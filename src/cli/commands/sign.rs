@@ -84,7 +84,7 @@ pub fn run(arguments: &arguments::Sign) -> Result<ExitCode> {
             Some(Ok(true)) => {
                 counts.lock().signed += 1;
                 let package = output::package(&source, path);
-                // A reader who has stopped listening must not stop the signing halfway.
+                // A closed pipe, as after `| head`, must not stop the signing halfway.
                 progress.suspend(|| {
                     writeln!(anstream::stdout(), "{verb} {BOLD}{package}{BOLD:#}").ok()
                 });
@@ -110,7 +110,8 @@ pub fn run(arguments: &arguments::Sign) -> Result<ExitCode> {
     closed.map(|()| output::status(is_complete && !is_interrupted))
 }
 
-/// The first signal lets the packages under way and the index be finished. The second does not.
+/// Returns a flag that the first signal sets, so that the command can finish the packages under
+/// way and the index. A second signal ends the process at once.
 pub(super) fn watch_signals() -> Result<Arc<AtomicBool>> {
     let (signals, is_interrupted) = (Signals::block()?, Arc::new(AtomicBool::new(false)));
     let flag = Arc::clone(&is_interrupted);
@@ -124,7 +125,7 @@ impl Counts {
         output::pass_over(source, path, error);
     }
 
-    /// Returns whether every package is signed.
+    /// Prints the summary, and returns whether every package is signed.
     fn report(self, verb: &str) -> bool {
         if self.xpaks > 0 {
             let xpaks = count(self.xpaks, "xpak");

@@ -1,4 +1,4 @@
-//! Running another program as a filter, for what no crate does: lzop, and the user's gpg.
+//! Running another program as a filter, where no crate does the job: lzop, and the user's gpg.
 
 use std::io::{self, PipeReader, PipeWriter, Read};
 use std::process::{Child, ChildStdout, Command, ExitStatus, Stdio};
@@ -52,7 +52,7 @@ impl Started {
             .stdout(child_stdout)
             .stderr(child_stderr)
             .spawn();
-        // The command holds the child's ends of the pipes until it is given others.
+        // `command` keeps the child's ends of the pipes open, so no reader would see them close.
         command
             .stdin(Stdio::null())
             .stdout(Stdio::null())
@@ -103,7 +103,7 @@ impl Started {
     }
 }
 
-/// A program's output as a stream, which ends well only if the program does.
+/// A program's output as a stream. If the program fails, the last read returns an error.
 pub struct Filter {
     program: &'static str,
     child: Child,

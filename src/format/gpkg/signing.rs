@@ -61,7 +61,7 @@ pub fn verify(
     Ok(all)
 }
 
-/// The gpkg with the signer's signatures in place of any that it has.
+/// The pieces of a new gpkg in which the signer's signatures replace all others.
 pub fn sign(
     container: &Container,
     manifest: &Manifest,

@@ -32,10 +32,10 @@ use crate::format::{Change, Draft, Package, Protection, metadata};
 
 #[derive(Default)]
 pub struct Settings {
-    /// Signs the signed gpkgs again, which are read-only without it.
+    /// The key that signs an edited gpkg again. Without a key, signed gpkgs are read-only.
     pub key: Option<Key>,
     pub history: Option<History>,
-    /// Refuses the saves that would otherwise get a warning.
+    /// Whether to refuse a save that would otherwise succeed with a warning.
     pub is_strict: bool,
 }
 
@@ -45,7 +45,7 @@ pub struct Saver {
     rewriter: Rewriter,
     history: Option<History>,
     is_strict: bool,
-    /// Each save holds this for reading, so that `close` can wait for them all.
+    /// Each save holds a read lock on this, so that `close` can wait for all saves to end.
     is_closed: RwLock<bool>,
 }
 
@@ -88,8 +88,8 @@ impl Saver {
         self.rewriter.protection(package)
     }
 
-    /// Whether a save could succeed, and for a caller, whether they could make it themselves.
-    /// This runs no gpg, since the caller may yet change nothing.
+    /// Fails if the package is protected or damaged, or if the daemon or the caller may not replace
+    /// it. This runs no gpg, because the caller may never change anything.
     pub fn check_writable(&self, opened: &Opened<'_>, caller: Option<&Caller>) -> Result<()> {
         if let Some(protection) = self.protection(&opened.package) {
             return Err(protection).at(opened.path);
@@ -130,9 +130,9 @@ impl Saver {
 
     /// Applies `edit` to the package as it is on disk, durably, and updates the index and history.
     ///
-    /// `edit` runs again if another program changes the package meanwhile. `pause` runs once all
-    /// waiting is over, just before the new file appears, and what it returns is handed back: a
-    /// caller can lock its own picture of the package there, and update both as one step.
+    /// `edit` runs again if another program changes the package meanwhile. `pause` runs after the
+    /// last wait for a lock, just before the new file appears, and its result is returned. A mount
+    /// locks its folder in `pause`, so that the file and the folder change as one step.
     pub fn save<G>(
         &self,
         path: &Path,
@@ -143,7 +143,7 @@ impl Saver {
         self.save_as(None, path, origin, edit, pause)
     }
 
-    /// Like `save`, but a caller must have the right to replace the very file that is replaced.
+    /// Like `save`, but each attempt checks the rights of `caller` on the file that it replaces.
     pub fn save_as<G>(
         &self,
         caller: Option<&Caller>,
@@ -200,9 +200,9 @@ impl Saver {
         })
     }
 
-    /// Signs a gpkg with the key, unless that has wholly signed it, and says whether it did.
-    /// The keys with the fingerprints `admitted` are taken on trust. A package that is wholly
-    /// signed in the end is noted in `cache`.
+    /// Signs every member of a gpkg with the key. Returns `false` if the key has done so already.
+    /// Signatures by the keys with the fingerprints `admitted` are replaced even if those keys are
+    /// untrusted or have expired. A package that ends up wholly signed is noted in `cache`.
     pub fn sign(
         &self,
         path: &Path,
@@ -295,6 +295,7 @@ impl Saver {
         Ok(faults)
     }
 
+    /// Writes all that the save would write, to see whether it fits, and throws it away.
     fn rehearse(&self, path: &Path, edit: impl FnOnce(&mut Draft) -> Result<()>) -> Result<()> {
         let opened = self.reader.open(path)?;
         let mut draft = opened.draft()?;
@@ -313,7 +314,7 @@ impl Saver {
             return Ok(());
         }
         match self.agreement(opened) {
-            // What a save only warns of is left for the save to tell.
+            // The save itself will log the warning.
             Ok(Agreement::Doubtful) if !self.is_strict => Ok(()),
             Ok(agreement) => {
                 replace::check_payload(agreement, opened.path, self.is_strict).at(opened.path)
@@ -331,7 +332,7 @@ impl Saver {
             .agreement(index, opened.path, &opened.stamp(), &digests)
     }
 
-    /// Holds off `close` for as long as the result is kept.
+    /// Begins a save. `close` waits until the returned guard is dropped.
     fn enter(&self, path: &Path) -> Result<RwLockReadGuard<'_, bool>> {
         let is_closed = self.is_closed.read();
         if *is_closed {

@@ -28,7 +28,7 @@ const SMALL_CACHE: usize = 256 << 10;
 /// Roughly the memory that the digests or the checkpoint of one package take.
 const DIGESTS_WEIGHT: usize = 384;
 
-/// What is new in a package's next version. Either holds the entries that it will have.
+/// What changes in a package's next version. Both variants hold the entries of that version.
 #[derive(Clone, Copy)]
 pub enum Rewrite<'a> {
     Entries(&'a Draft),
@@ -42,10 +42,10 @@ impl<'a> Rewrite<'a> {
     }
 }
 
-/// Holds the key, and what one save has found out that spares the next some work.
+/// Writes new versions of packages. Its caches spare a save the work that an earlier one has done.
 pub struct Rewriter {
     key: Option<Key>,
-    /// The packages that have passed `verify`, or that were written here.
+    /// The packages that have passed `verify`, or that this process has written.
     verified: Cache<Stamp, ()>,
     /// When each package last passed `foresee_signing`.
     foreseen: Cache<Stamp, Instant>,
@@ -75,7 +75,7 @@ impl Rewriter {
             .filter(|&protection| protection != Protection::Signed || self.key.is_none())
     }
 
-    /// Whether the digests that a rewrite replaces are sound. This runs no gpg.
+    /// Fails if the metadata does not match the digests that a rewrite would replace.
     pub fn verify(&self, opened: &Opened<'_>) -> Result<()> {
         let Opened { package, file, .. } = opened;
         if self.verified.get(&file.stamp).is_none() {
@@ -85,7 +85,7 @@ impl Rewriter {
         Ok(())
     }
 
-    /// Whether an edit of the entries could be signed right now, if it has to be.
+    /// Fails if the package is signed, and an edit of it could not be signed again right now.
     pub fn foresee_signing(&self, opened: &Opened<'_>) -> Result<()> {
         let Some(key) = self.key_for(&opened.package) else {
             return Ok(());
@@ -167,9 +167,9 @@ impl Rewriter {
     }
 }
 
-/// Runs `sign` beside the check that `key` may replace the signatures of the package's metadata,
-/// and throws its result away if not. No verdict is remembered, since a key can expire or be
-/// revoked at any time.
+/// Runs `sign` while another thread checks that `key` may replace the signatures of the package's
+/// metadata. If that check fails, the new signatures are thrown away. The verdict is never cached,
+/// because a key can expire or be revoked at any time.
 fn while_verifying<T>(
     opened: &Opened<'_>,
     key: &Key,
@@ -177,7 +177,7 @@ fn while_verifying<T>(
 ) -> Result<T> {
     let Opened { package, file, .. } = opened;
     let verify = || {
-        // Damage to a small payload is cheap to notice, and gpg then gives the reason to refuse.
+        // Damage to a small payload is cheap to notice. Verifying in full then refuses the edit.
         let is_damaged = file.stamp.size <= QUICKLY_HASHED && package.verify_digests(file).is_err();
         let verifier: &dyn Verifier = if is_damaged {
             key.keyring()
@@ -210,6 +210,7 @@ fn write_pieces(mut old: &File, pieces: &[Piece], mut new: &File) -> Result<()> 
     Ok(())
 }
 
+/// Fails unless the new file parses and holds exactly the entries of `draft`.
 fn read_back(new: &File, draft: &Draft) -> Result<()> {
     let new = OpenFile::new(new.try_clone()?)?;
     let failure = match format::parse(&new).and_then(|package| package.holds(&new, draft)) {

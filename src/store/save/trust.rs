@@ -1,5 +1,5 @@
-//! Which signatures ours may replace. A new signature vouches for what the old one covered, so it
-//! must not make a client accept what it would have refused.
+//! Which signatures a save may replace. A new signature vouches for what the old one covered, and
+//! must never make a client accept a package that the client would have refused.
 
 use std::io::Read;
 
@@ -29,7 +29,7 @@ impl Verifier for EditVerifier<'_> {
     }
 }
 
-/// Whether `key` may sign the metadata anew, while the image's signature stays.
+/// Fails unless `key` may sign the metadata anew, while the image's signature stays.
 pub fn check_editable(members: &[Signed], key: &Key) -> Result<()> {
     let refuse = |cause: String| Err(Error::new(Errno::ROFS, cause));
     for member in members.iter().filter(|member| !member.is_trusted()) {
@@ -72,8 +72,8 @@ pub fn is_wholly_signed(members: &[Signed], key: &Key) -> bool {
     })
 }
 
-/// Whether all signatures may be replaced. `key`, the keys that sign along with it, and those with
-/// the fingerprints `admitted` need be neither trusted nor current.
+/// Fails unless all signatures may be replaced. `key`, the keys that sign along with it, and those
+/// with the fingerprints `admitted` need be neither trusted nor current.
 pub fn check_replaceable(members: &[Signed], key: &Key, admitted: &[String]) -> Result<()> {
     let is_named = |it: &Signature| {
         key.samples().any(|own| own.key == it.key)

@@ -8,11 +8,11 @@ use crate::store::disk::file::Stamp;
 use crate::store::disk::leftover::MAX_NAME;
 use crate::store::index::{self, Indexes};
 
-/// More than a save needs beside its contents, in bytes and in files.
+/// A generous margin, in bytes and in inodes, for the locks and markers that a save creates.
 const SPARE: u64 = 1 << 20;
 const SPARE_FILES: u64 = 16;
 
-/// Whether the daemon, and the caller too, may replace a package and its index.
+/// Fails unless both the daemon and the caller may replace the package and its index.
 pub fn check_rights(
     indexes: &Indexes,
     path: &Path,
@@ -30,8 +30,8 @@ pub fn check_rights(
     Ok(())
 }
 
-/// Whether the caller may read and write the package. Fails with ESTALE if the file at `path` is
-/// no longer the one with `stamp`.
+/// Fails unless the caller may read and write the package. The error is ESTALE if `path` no longer
+/// names the file that `stamp` describes.
 pub fn check_caller(path: &Path, stamp: &Stamp, caller: Option<&Caller>) -> Result<()> {
     let Some(caller) = caller else {
         return Ok(());
@@ -42,8 +42,8 @@ pub fn check_caller(path: &Path, stamp: &Stamp, caller: Option<&Caller>) -> Resu
         .map_err(|error| error.about(format_args!("{} for user {}", path.display(), caller.uid)))
 }
 
-/// Whether there is surely room to save a package with `len` more bytes. Reflinks, compression and
-/// reserved blocks mean that the save may fit even if there is not.
+/// Whether there is surely room to save a package with `len` more bytes. If the answer is no, the
+/// save may still fit, thanks to reflinks, compression or reserved blocks.
 pub fn has_ample_room(package: &Path, index: Option<&Path>, len: u64) -> bool {
     let size = |path: &Path| Stamp::of(path).map_or(0, |file| file.size);
     // `Packages.gz` is no larger than `Packages`.

@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::format::pipe_through;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(300);
-/// A third of the agent's default patience.
+/// A third of the time for which the agent remembers a passphrase by default.
 const LONGEST_PAUSE: Duration = Duration::from_secs(200);
 
 /// A thread that runs until this is dropped.
@@ -27,14 +27,14 @@ impl Keepalive {
         let (stop, stopped) = mpsc::channel();
         let wait = move |pause| stopped.recv_timeout(pause) == Err(RecvTimeoutError::Timeout);
         let run = move || {
-            // A command that ends at once never pays for asking.
+            // A command that ends sooner than this never has to run gpgconf.
             if wait(FIRST_PAUSE) {
                 while wait(pause(&mut gpgconf)) {
                     use_key();
                 }
             }
         };
-        // The thread inherits this mask, and so never takes a signal that another one waits for.
+        // The thread inherits this mask, and so never takes a signal that another thread waits for.
         let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
         let spawned = thread::Builder::new().spawn(run);
         mask.thread_set_mask()?;

@@ -16,7 +16,7 @@ use crate::format::signature::{Signature, Signer, Verifier};
 use crate::parallel::{Slot, Slots};
 
 /// gpg-agent runs out of secure memory when some eight callers use a protected RSA key at once,
-/// and other programs may be among them. It computes on one core, so more would gain little.
+/// and other programs may be among them. The agent uses one core, so more would gain little.
 static SIGNERS: Slots = Slots::new(3);
 /// The runs of gpg that have been started early, and wait for their input.
 static WAITING: Slots = Slots::new(1);

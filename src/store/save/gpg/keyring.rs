@@ -98,7 +98,7 @@ impl Keyring {
         for signature in &mut signatures {
             signature.is_subkey_at_fault = self.is_subkey_at_fault(signature);
         }
-        // gpg has objections that belong to no one signature, and Portage heeds them.
+        // gpg can fail for a reason that no verdict shows, and Portage then refuses the package.
         if !exit.success() && deciding(&signatures).is_none_or(Signature::is_good) {
             signatures.push(Signature::new("", Standing::Bad));
         }

@@ -1,4 +1,4 @@
-//! A package file of the binhost, and what it needs at run time.
+//! A package file, with the entries that say what it offers and what it needs at run time.
 
 use std::path::Path;
 
@@ -6,33 +6,43 @@ use super::offer::Offer;
 use crate::format::Draft;
 use crate::format::metadata::bounded_text;
 
-/// The dependencies that emerge resolves for a binary package.
-pub const ENTRIES: [&str; 3] = ["IDEPEND", "PDEPEND", "RDEPEND"];
+const KEPT: [&str; 11] = [
+    "CATEGORY", "PF", "USE", "EAPI", "IUSE", "SLOT", "PROVIDES", "REQUIRES", "IDEPEND", "PDEPEND",
+    "RDEPEND",
+];
 
-/// The entries stay text until they are judged, which takes the least memory.
 pub struct Build {
     pub path: Box<Path>,
-    /// `CATEGORY/PF`.
-    pub cpv: Box<str>,
-    /// The value of each of [`ENTRIES`].
-    pub dependencies: [Box<str>; 3],
-    pub flags: Box<str>,
-    pub requires: Box<str>,
-    /// Goes into a catalog once the package is known to be sound.
-    pub offer: Option<Box<Offer>>,
+    /// A line for each of [`KEPT`]. One allocation takes half the memory of eleven.
+    values: Box<str>,
 }
 
 impl Build {
     pub fn new(path: &Path, entries: &Draft) -> Self {
-        let text = |name| Box::from(&*bounded_text(entries, name));
-        let cpv = [text("CATEGORY"), text("PF")].join("/");
         Self {
             path: path.into(),
-            offer: Offer::new(&cpv, Offer::ENTRIES.map(text)).map(Box::new),
-            cpv: cpv.into(),
-            dependencies: ENTRIES.map(text),
-            flags: text("USE"),
-            requires: text("REQUIRES"),
+            values: KEPT
+                .map(|name| bounded_text(entries, name))
+                .join("\n")
+                .into(),
         }
+    }
+
+    /// Empty if the package lacks the entry, or if the entry is not one of [`KEPT`].
+    pub fn entry(&self, name: &str) -> &str {
+        let mut entries = KEPT.into_iter().zip(self.values.split('\n'));
+        entries
+            .find(|(kept, _)| *kept == name)
+            .unwrap_or_default()
+            .1
+    }
+
+    /// `CATEGORY/PF`.
+    pub fn cpv(&self) -> String {
+        [self.entry("CATEGORY"), self.entry("PF")].join("/")
+    }
+
+    pub fn offer(&self) -> Option<Offer> {
+        Offer::new(&self.cpv(), Offer::ENTRIES.map(|name| self.entry(name)))
     }
 }

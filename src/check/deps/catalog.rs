@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::mem;
-use std::ops::Bound;
+use std::ops::{Bound, Range};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
@@ -15,6 +15,7 @@ use crate::format::name::FileName;
 pub struct Catalog {
     /// Sorted by name.
     offers: Vec<Offer>,
+    by_name: HashMap<Box<str>, Range<usize>>,
     /// `SONAME ABI`, so that the versions of one library are neighbours.
     sonames: BTreeSet<Box<str>>,
     /// The files that are not on offer, by the `CATEGORY/NAME` that their paths suggest.
@@ -25,8 +26,9 @@ pub struct Catalog {
 impl Catalog {
     pub fn new(mut offers: Vec<Offer>, unsound_files: &HashSet<PathBuf>) -> Self {
         offers.sort_unstable_by(|a, b| a.name().cmp(b.name()));
-        let mut provided = BTreeSet::new();
-        for offer in &mut offers {
+        let (mut by_name, mut provided) = (HashMap::new(), Vec::new());
+        for (at, offer) in offers.iter_mut().enumerate() {
+            by_name.entry(offer.name().into()).or_insert(at..at).end += 1;
             let provides = mem::take(&mut offer.provides);
             provided.extend(sonames(&provides).map(|(abi, soname)| [soname, abi].join(" ").into()));
         }
@@ -38,7 +40,8 @@ impl Catalog {
         }
         Self {
             offers,
-            sonames: provided,
+            by_name,
+            sonames: provided.into_iter().collect(),
             unsound,
             spellings: OnceLock::new(),
         }
@@ -46,8 +49,8 @@ impl Catalog {
 
     /// The builds of one `CATEGORY/NAME`.
     pub fn named(&self, name: &str) -> &[Offer] {
-        let from = &self.offers[self.offers.partition_point(|offer| offer.name() < name)..];
-        &from[..from.partition_point(|offer| offer.name() == name)]
+        let range = self.by_name.get(name).cloned();
+        &self.offers[range.unwrap_or_default()]
     }
 
     pub fn provides(&self, abi: &str, soname: &str) -> bool {

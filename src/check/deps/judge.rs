@@ -4,12 +4,14 @@ use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
 use std::rc::Rc;
 
-use super::build::{Build, ENTRIES};
+use super::build::Build;
 use super::catalog::Catalog;
 use super::miss::{Distance, Market, Miss};
 use crate::check::finding::{Finding, Remedy};
 use crate::format::metadata::{Atom, Profile, Term, UNSATISFIABLE, settled, sonames};
 
+/// The dependencies that emerge resolves for a binary package.
+const ENTRIES: [&str; 3] = ["IDEPEND", "PDEPEND", "RDEPEND"];
 /// How many atoms' verdicts are remembered before they are all forgotten.
 const MAX_VERDICTS: usize = 4096;
 /// The most bytes that a finding shows of one atom, group or list.
@@ -39,14 +41,14 @@ impl<'a> Judge<'a> {
     /// own.
     pub fn unmet(&mut self, build: &Build) -> Vec<Need> {
         let mut unmet = BTreeMap::new();
-        for (entry, value) in ENTRIES.iter().zip(&build.dependencies) {
-            for term in settled(value, &build.flags) {
+        for entry in ENTRIES {
+            for term in settled(build.entry(entry), build.entry("USE")) {
                 if let Some((atom, miss)) = self.nearest_miss(&term) {
                     unmet.insert(format!("{entry} {}", problem(&term, atom, &miss)), miss);
                 }
             }
         }
-        for (abi, soname) in sonames(&build.requires) {
+        for (abi, soname) in sonames(build.entry("REQUIRES")) {
             if let Some(miss) = self.market.soname(abi, soname) {
                 let need = format!("{soname} for {abi}");
                 unmet.insert(format!("REQUIRES {}", needs(&need, &miss)), miss.into());

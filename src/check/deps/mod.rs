@@ -13,7 +13,6 @@ mod others;
 mod spelling;
 
 use std::collections::{BTreeMap, HashSet};
-use std::mem;
 use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
@@ -27,10 +26,13 @@ use super::report::Report;
 use crate::error::Result;
 use crate::format::Draft;
 use crate::format::metadata::Profile;
+use crate::parallel;
 use crate::store::{Reader, Source};
 
 /// With this many packages and sonames unknown, the base system is probably kept elsewhere.
 const MUCH_MISSING: usize = 5;
+/// How many builds a thread judges in one go.
+const BATCH: usize = 256;
 
 pub struct Survey<'a> {
     reader: &'a Reader,
@@ -55,7 +57,7 @@ struct Pkgdir {
     /// Those in SOURCE, by path.
     failing: Vec<Build>,
     /// Each `CATEGORY/PF` that has a sound build with all its needs met.
-    fine: HashSet<Box<str>>,
+    fine: HashSet<String>,
 }
 
 impl<'a> Survey<'a> {
@@ -110,7 +112,7 @@ impl Unmet {
         self.pkgdirs.iter().flat_map(|pkgdir| {
             let mut judge = Judge::new([&pkgdir.catalog, &self.given], &pkgdir.profile);
             pkgdir.failing.iter().flat_map(move |build| {
-                let is_spare = pkgdir.fine.contains(&build.cpv);
+                let is_spare = pkgdir.fine.contains(&build.cpv());
                 let needs = judge.unmet(build).into_iter();
                 needs.map(move |need| need.finding(&build.path, is_spare))
             })
@@ -131,21 +133,35 @@ impl Unmet {
         &mut self,
         mut supply: Supply,
         profile: Profile,
-        is_checked: impl Fn(&Path) -> bool,
+        is_checked: impl Fn(&Path) -> bool + Sync,
     ) -> Pkgdir {
-        let (catalog, mut fine) = (supply.take_catalog(), HashSet::new());
-        let mut judge = Judge::new([&catalog, &self.given], &profile);
-        supply.builds.retain_mut(|build| {
-            let needs = judge.unmet(build);
-            if needs.is_empty() && !supply.unsound.contains(&*build.path) {
-                fine.insert(mem::take(&mut build.cpv));
+        let catalog = supply.take_catalog();
+        let (failing, unknown) = (Mutex::new(HashSet::new()), Mutex::new(&mut self.unknown));
+        let batches: Vec<_> = supply.builds.chunks(BATCH).collect();
+        parallel::for_each(&batches, |batch| {
+            let mut judge = Judge::new([&catalog, &self.given], &profile);
+            for build in *batch {
+                let needs = judge.unmet(build);
+                if !needs.is_empty() {
+                    failing.lock().insert(build.path.clone());
+                    let mut unknown = unknown.lock();
+                    if unknown.len() < MUCH_MISSING && is_checked(&build.path) {
+                        unknown.extend(needs.iter().filter_map(Need::unknown));
+                    }
+                }
             }
-            let fails = !needs.is_empty() && is_checked(&build.path);
-            if fails && self.unknown.len() < MUCH_MISSING {
-                self.unknown.extend(needs.iter().filter_map(Need::unknown));
-            }
-            fails
         });
+        let failing = failing.into_inner();
+        let is_fine = |build: &&Build| supply.is_sound(build) && !failing.contains(&build.path);
+        let fine = supply
+            .builds
+            .iter()
+            .filter(is_fine)
+            .map(Build::cpv)
+            .collect();
+        supply
+            .builds
+            .retain(|build| failing.contains(&build.path) && is_checked(&build.path));
         supply.builds.sort_unstable_by(|a, b| a.path.cmp(&b.path));
         Pkgdir {
             catalog,

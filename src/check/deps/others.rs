@@ -74,13 +74,15 @@ impl Supply {
         Ok(!files.is_empty())
     }
 
+    pub fn is_sound(&self, build: &Build) -> bool {
+        !self.unsound.contains(&*build.path)
+    }
+
     /// Moves all that is on offer into a catalog.
     pub fn take_catalog(&mut self) -> Catalog {
         let mut offers = mem::take(&mut self.offers);
-        for build in &mut self.builds {
-            let offer = build.offer.take().map(|offer| *offer);
-            offers.extend(offer.filter(|_| !self.unsound.contains(&*build.path)));
-        }
+        let sound = self.builds.iter().filter(|build| self.is_sound(build));
+        offers.extend(sound.filter_map(Build::offer));
         Catalog::new(offers, &self.unsound)
     }
 

@@ -13,7 +13,7 @@ use crate::format::metadata::{Atom, Profile, Term, UNSATISFIABLE, settled, sonam
 /// The dependencies that emerge resolves for a binary package.
 const ENTRIES: [&str; 3] = ["IDEPEND", "PDEPEND", "RDEPEND"];
 /// How many atoms' verdicts are remembered before they are all forgotten.
-const MAX_VERDICTS: usize = 4096;
+const MAX_VERDICTS: usize = 1024;
 /// The most bytes that a finding shows of one atom, group or list.
 const MAX_SHOWN: usize = 300;
 

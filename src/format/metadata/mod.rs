@@ -17,11 +17,10 @@ mod updates;
 mod version;
 
 pub use self::atom::Atom;
-pub use self::eapi::Eapi;
 pub use self::evaluate::{Term, UNSATISFIABLE, evaluated, settled};
 pub use self::faults::{faults, new_faults};
 pub use self::flags::{BuiltFlags, Profile};
-pub use self::names::{Identity, is_category, is_package, is_slot, package_of};
+pub use self::names::{Identity, is_category, package_of};
 pub use self::rules::bounded_text;
 pub use self::sonames::sonames;
 pub use self::updates::{Form, Updates};

@@ -1,5 +1,5 @@
-//! Reading the packages that `check` itself does not: the rest of SOURCE's PKGDIR, and whatever
-//! `--with` names. No payload is read here.
+//! Gathering the packages on offer. This reads those that `check` itself does not: the rest of
+//! SOURCE's PKGDIR, and whatever `--with` names. It reads no payload.
 
 use std::collections::HashSet;
 use std::fs::{self, File};
@@ -30,7 +30,7 @@ const GZIP_MAGIC: u8 = 0x1f;
 /// Packages as they are read, in no order.
 #[derive(Default)]
 pub struct Supply {
-    /// Those of stanzas and of installed packages.
+    /// What stanzas and installed packages offer.
     offers: Vec<Offer>,
     pub builds: Vec<Build>,
     /// The package files that offer nothing.
@@ -74,15 +74,15 @@ impl Supply {
         Ok(!files.is_empty())
     }
 
-    pub fn is_sound(&self, build: &Build) -> bool {
-        !self.unsound.contains(&*build.path)
+    pub fn sound_builds(&self) -> impl Iterator<Item = &Build> {
+        let builds = self.builds.iter();
+        builds.filter(|build| !self.unsound.contains(&*build.path))
     }
 
-    /// Moves all that is on offer into a catalog.
+    /// Makes a catalog of all that is on offer, and leaves only the builds.
     pub fn take_catalog(&mut self) -> Catalog {
         let mut offers = mem::take(&mut self.offers);
-        let sound = self.builds.iter().filter(|build| self.is_sound(build));
-        offers.extend(sound.filter_map(Build::offer));
+        offers.extend(self.sound_builds().filter_map(Build::offer));
         Catalog::new(offers, &self.unsound)
     }
 

@@ -37,8 +37,8 @@ impl<'a> Judge<'a> {
         }
     }
 
-    /// Sorted, and with no repeats. A malformed entry is passed over, since it is a finding of its
-    /// own.
+    /// The build's unmet needs, sorted and with no repeats. A malformed entry is passed over,
+    /// since it is a finding of its own.
     pub fn unmet(&mut self, build: &Build) -> Vec<Need> {
         let mut unmet = BTreeMap::new();
         for entry in ENTRIES {
@@ -112,7 +112,7 @@ impl Need {
     }
 }
 
-/// Reads on from the name of the entry. `atom` is the one to blame in `term`.
+/// A sentence without its subject, which is the name of the entry. `atom` is the one to blame in `term`.
 fn problem(term: &Term, atom: &str, miss: &Miss) -> String {
     match term {
         Term::Word(word) if word == UNSATISFIABLE => {

@@ -15,7 +15,7 @@ pub struct Miss {
     pub distance: Distance,
     /// The name of the package, or the soname.
     pub missing: String,
-    /// Reads on from "but".
+    /// A clause such as "there is only 0/76".
     pub reason: String,
     pub advice: String,
 }

@@ -6,7 +6,7 @@
 
 use twox_hash::XxHash3_64;
 
-/// A name is part of a file name, so a longer one is nobody's.
+/// A name is part of a file name, so no package has a longer one.
 const MAX_NAME: usize = 255;
 
 /// The categories whose packages are named after other packages, and cannot stand in for them.
@@ -29,7 +29,8 @@ impl Spellings {
         Self(all)
     }
 
-    /// The positions of the names that share a form with `name`. [`likeness`] has the last word.
+    /// The positions of the names that share a form with `name`. These are only candidates:
+    /// [`likeness`] tells which of them are alike.
     pub fn near(&self, name: &str) -> impl Iterator<Item = usize> {
         forms(name).flat_map(|form| {
             let from = &self.0[self.0.partition_point(|&(other, _)| other < form)..];

@@ -1,6 +1,6 @@
 //! Atoms (PMS 8.3): `[!|!!][OPERATOR]CATEGORY/NAME[-VERSION][*][:SLOT][[USE,...]]`.
 //!
-//! An error is a clause that reads on from the atom and "which".
+//! An error is the end of a sentence such as `RDEPEND has "foo", which has no category`.
 
 use std::collections::HashMap;
 
@@ -8,7 +8,8 @@ use super::eapi::Eapi;
 use super::names;
 use super::version::{Version, split_version};
 
-/// An atom that some EAPI allows, or would but for a repository or a build id.
+/// A well-formed atom. It may still have syntax that its EAPI forbids, or a repository or a build
+/// id, which every EAPI forbids: see [`Self::check_eapi`].
 pub struct Atom<'a> {
     word: &'a str,
     package: Package<'a>,
@@ -46,7 +47,8 @@ struct UseDependency<'a> {
     demand: Demand,
 }
 
-/// What is asked of the other package's flag. The last four look at the same flag of ours.
+/// What an atom asks of a flag of the package that it names. The last four are conditions: they
+/// depend on the same flag of the package that has the atom.
 #[derive(Clone, Copy)]
 enum Demand {
     On,
@@ -212,7 +214,8 @@ impl<'a> Atom<'a> {
             .map(|used| used.flag)
     }
 
-    /// The atom with its conditions settled.
+    /// The atom with each condition replaced by what it demands, given the depending package's
+    /// flags.
     pub fn evaluate(&self, is_on: impl Fn(&str) -> bool) -> String {
         let settle = |used: &UseDependency<'_>| {
             let sign = match (used.demand, is_on(used.flag)) {
@@ -284,7 +287,7 @@ fn is_slot_dependency(text: &str) -> bool {
     matches!(text, "*" | "=") || (names::is_slot(slot) && sub_slot.is_none_or(names::is_slot))
 }
 
-/// What follows the opening bracket.
+/// `text` is what follows the opening bracket.
 fn parse_uses(text: &str) -> Result<Vec<UseDependency<'_>>, &'static str> {
     let list = text.strip_suffix(']').ok_or("does not end with its ]")?;
     let uses: Option<Vec<_>> = list.split(',').map(parse_use).collect();

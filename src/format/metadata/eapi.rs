@@ -1,4 +1,4 @@
-//! The EAPIs that Portage installs, and the one in which each piece of syntax came.
+//! The EAPIs that Portage installs, and which of them introduced each piece of syntax.
 
 use std::fmt::{self, Display};
 
@@ -17,7 +17,7 @@ impl Eapi {
     pub const IUSE_EFFECTIVE: Self = Self(5);
     pub const LATEST: Self = Self(9);
 
-    /// `None` for one that Portage masks as unknown or deprecated.
+    /// `None` for an EAPI that Portage masks as unknown or deprecated.
     pub fn parse(text: &str) -> Option<Self> {
         match text.as_bytes() {
             b"" => Some(Self::FIRST),
@@ -27,7 +27,7 @@ impl Eapi {
         }
     }
 
-    /// Refuses `syntax` unless this EAPI is at least the one that brought it.
+    /// Refuses `syntax` if this EAPI is older than `since`.
     pub fn allows(self, syntax: &str, since: Self) -> Result<(), String> {
         if self < since {
             return Err(format!("has {syntax}, not allowed before {since}"));

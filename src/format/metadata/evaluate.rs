@@ -1,5 +1,5 @@
 //! A stanza's fields as Portage writes them: with the USE conditionals settled, and without the
-//! groups that then say nothing. The two must agree to the byte.
+//! groups that this makes redundant. The result must equal Portage's to the byte.
 
 use std::collections::HashSet;
 use std::fmt::{self, Display};
@@ -23,25 +23,25 @@ pub enum Term {
 #[derive(Default)]
 pub struct Terms(Vec<Term>);
 
-/// Where a group's result goes.
+/// Where a group stands, which decides whether it keeps its parentheses.
 #[derive(Clone, Copy, PartialEq)]
 enum Place {
     /// Among the alternatives of an any-of group.
     Alternatives,
-    /// Further inside one of them.
+    /// Nested within one of those alternatives.
     InAlternative,
     Elsewhere,
 }
 
 struct Evaluator<'a> {
     rule: Rule,
-    /// The ones that are on.
+    /// The USE flags that are on.
     flags: &'a HashSet<&'a str>,
 }
 
 /// `None` if Portage would leave the package out of the index.
 pub fn evaluated(fields: &Fields) -> Option<Fields> {
-    // DESC is not Portage's, and is never added.
+    // Portage does not write DESC, so its length cannot keep a package out.
     if fields
         .iter()
         .any(|(key, value)| value.len() > MAX_VALUE && *key != "DESC")
@@ -84,7 +84,7 @@ pub fn settled(value: &str, flags: &str) -> Vec<Term> {
 }
 
 impl Evaluator<'_> {
-    /// `None` for what is malformed in every EAPI.
+    /// `None` if an atom or a flag is malformed in every EAPI.
     fn terms(&self, nodes: &[Node<'_>], place: Place) -> Option<Terms> {
         let mut terms = Terms::default();
         for node in nodes {
@@ -121,7 +121,7 @@ impl Place {
     fn inside(self, kind: Kind<'_>, previous: Option<&Term>) -> Self {
         match (self, kind, previous) {
             (_, Kind::AnyOf, _) => Self::Alternatives,
-            // Portage loses sight of the any-of group at bare parentheses that follow a word.
+            // Portage treats bare parentheses after a word as if no any-of group enclosed them.
             (Self::Elsewhere, ..) | (_, Kind::AllOf, Some(Term::Word(_))) => Self::Elsewhere,
             _ => Self::InAlternative,
         }
@@ -156,7 +156,7 @@ impl Terms {
         members.0.into_iter().for_each(|term| self.add(term, place));
     }
 
-    /// A group dissolves in one of its own kind.
+    /// A group within a group of the same kind is replaced by its members.
     fn add(&mut self, term: Term, place: Place) {
         match (term, place) {
             (Term::AnyOf(members), Place::Alternatives)

@@ -9,10 +9,10 @@ use super::rules::{RULES, judge};
 use crate::format::draft::Draft;
 use crate::format::environment;
 
-/// The entries by which others are judged.
+/// The entries that decide what is valid in other entries.
 const CONTEXT: [&str; 4] = ["EAPI", "IUSE", "IUSE_EFFECTIVE", "USE"];
 
-/// All but those of the saved environment, which takes long to judge.
+/// The faults of every entry but the saved environment, which takes long to unpack.
 pub fn faults(draft: &Draft, file_name: &[u8], profile: Option<&Profile>) -> Vec<String> {
     let own = LazyCell::new(|| Profile::of_package(draft));
     judge(
@@ -23,8 +23,8 @@ pub fn faults(draft: &Draft, file_name: &[u8], profile: Option<&Profile>) -> Vec
     )
 }
 
-/// What the edits to `draft` do to the package at `path`. This runs in every save, so it looks
-/// only at what they affect.
+/// The faults that the edits to `draft` bring into the package at `path`. This runs in every save,
+/// so it looks only at the entries that the edits affect.
 pub fn new_faults(draft: &Draft, path: &[u8]) -> Vec<String> {
     let mut parts = path.rsplit(|&byte| byte == b'/');
     let mut faults = of_entries(draft, parts.next().unwrap_or_default());
@@ -56,7 +56,8 @@ fn of_entries(draft: &Draft, file_name: &[u8]) -> Vec<String> {
     faults
 }
 
-/// Only a package that was in its category's directory can be said to belong there.
+/// A new CATEGORY is a fault only if the package lies in the directory of the old one. Elsewhere
+/// its path says nothing of its category.
 fn of_category<'a>(draft: &Draft, mut dirs: impl Iterator<Item = &'a [u8]>) -> Option<String> {
     let (old, new) = (
         draft.original(b"CATEGORY")?.trim_ascii(),

@@ -12,7 +12,7 @@ use crate::format::index::Block;
 const MAX_FLAGS: usize = 65_536;
 const MAX_VARIABLES: usize = 64;
 
-/// What Gentoo's profiles give, for when a package's own profile is not known.
+/// The flags that Gentoo's profiles give to every package, for when the profile is not known.
 const USUAL: &str = "alpha amd64 arm arm64 hppa ia64 loong m68k mips ppc ppc64 riscv s390 sh \
     sparc x86 bootstrap build multilib prefix selinux";
 const USUAL_PREFIXES: [&str; 5] = ["abi_", "elibc_", "kernel_", "prefix-", "userland_"];
@@ -23,7 +23,8 @@ const USUAL_SUFFIXES: [&str; 4] = ["-fbsd", "-linux", "-macos", "-solaris"];
 pub struct Profile(HashSet<String>);
 
 impl Profile {
-    /// Portage notes them in the header of the index, and a client adds them to its own.
+    /// Portage notes the builder's implicit flags in the header of the index, and a client adds
+    /// them to those of its own profile.
     pub fn of_index(header: &Block) -> Option<Self> {
         let words = |key: &str| {
             let value = str::from_utf8(header.get(key).unwrap_or_default());
@@ -42,7 +43,7 @@ impl Profile {
         (!flags.is_empty()).then_some(Self(flags))
     }
 
-    /// What the build had beyond the package's own flags.
+    /// The flags that were valid at build time although `IUSE` does not list them.
     pub(super) fn of_package(draft: &Draft) -> Self {
         Self(&listed(draft, "IUSE_EFFECTIVE") - &listed(draft, "IUSE"))
     }

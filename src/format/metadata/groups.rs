@@ -26,7 +26,7 @@ pub enum Kind<'a> {
 }
 
 pub fn parse(text: &str) -> Result<Vec<Node<'_>>, String> {
-    // Whatever else goes wrong then follows from the missing space.
+    // A parenthesis that touches a word is the likeliest cause of any error, so it gets the blame.
     let is_glued =
         |word: &&str| word.len() > 1 && word.matches('(').count() != word.matches(')').count();
     nodes(&mut text.split_ascii_whitespace(), 0).map_err(|problem| {

@@ -52,7 +52,8 @@ pub fn package_of(pf: &str) -> Option<&str> {
     Some(split_version(pf)?.0).filter(|name| is_package(name))
 }
 
-/// Letters, digits and underscores, and after the first of them `punctuation` too.
+/// Whether `name` has only letters, digits, underscores and `punctuation`, and does not start
+/// with `punctuation`.
 fn is_made_of(name: &str, punctuation: &[u8]) -> bool {
     let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || *byte == b'_';
     let mut bytes = name.as_bytes().iter();

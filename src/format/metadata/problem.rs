@@ -1,4 +1,5 @@
-//! Words for what is wrong with a value. A problem reads on from the name of its entry.
+//! Words for what is wrong with a value. A problem is a sentence without its subject, which is
+//! the name of the entry.
 
 use std::fmt::Display;
 
@@ -10,7 +11,8 @@ pub fn blame(word: &str, which: impl Display) -> String {
     format!("has {shown:?}{more}, which {which}")
 }
 
-/// What an editor did to the whole value, which explains whatever else is wrong with it.
+/// The problem of a value that an editor saved as UTF-16 or with a byte-order mark. It is the
+/// cause of any other problem that the value has.
 pub fn encoding(value: &[u8]) -> Option<&'static str> {
     match value {
         [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [_, 0, _, 0, ..] | [0, _, 0, _, ..] => {

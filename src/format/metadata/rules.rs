@@ -29,7 +29,8 @@ pub enum Rule {
     JsonObject,
     Pf,
     Slot,
-    /// Words that a client looks for among those that it accepts.
+    /// Words that a client compares with its own settings, so that only their encoding can be
+    /// wrong.
     Accepted,
     Any,
 }
@@ -141,7 +142,8 @@ impl Judge<'_> {
         problems
     }
 
-    /// Goes on past a bad word, so that a second one is not hidden behind an old one.
+    /// Goes on past a bad word, so that a fault which was there before an edit cannot hide a new
+    /// fault.
     fn visit(&self, nodes: &[Node<'_>], rule: Rule, problems: &mut Vec<String>) {
         for node in nodes {
             let verdict = match *node {

@@ -26,6 +26,7 @@ use crate::store::{Reader, retry_if_stale};
 
 const BUFFER: usize = 128 << 10;
 const GZIP_MAGIC: u8 = 0x1f;
+const UNKNOWN: &str = "not a PKGDIR, a Packages or Packages.gz file, or a /var/db/pkg";
 
 /// Packages as they are read, in no order.
 #[derive(Default)]
@@ -45,8 +46,7 @@ impl Supply {
         } else {
             self.add_index(path).at(path)?
         };
-        let cause = "not a PKGDIR, a Packages or Packages.gz file, or a /var/db/pkg";
-        let refusal = || Error::new(Errno::INVAL, cause);
+        let refusal = || Error::new(Errno::INVAL, UNKNOWN);
         is_known.then_some(()).ok_or_else(refusal).at(path)
     }
 
@@ -116,13 +116,18 @@ impl Supply {
 
     fn add_stanzas(&mut self, mut index: impl BufRead) -> Result<bool> {
         let (mut block, mut is_index) = (Block::default(), false);
-        while block.read_next(&mut index)? {
+        loop {
+            match block.read_next(&mut index) {
+                Ok(true) => {}
+                Ok(false) => return Ok(is_index),
+                Err(error) if is_index => return Err(error),
+                Err(error) => return Err(error.about(UNKNOWN)),
+            }
             let text = |key| String::from_utf8_lossy(block.get(key).unwrap_or_default());
             let offer = Offer::new(&text("CPV"), Offer::ENTRIES.map(text));
             is_index |= offer.is_some() || block.get("TIMESTAMP").is_some();
             self.offers.extend(offer);
         }
-        Ok(is_index)
     }
 }
 

@@ -112,7 +112,8 @@ impl Need {
     }
 }
 
-/// A sentence without its subject, which is the name of the entry. `atom` is the one to blame in `term`.
+/// A sentence without its subject, which is the name of the entry. `atom` is the part of `term`
+/// that comes nearest to being met.
 fn problem(term: &Term, atom: &str, miss: &Miss) -> String {
     match term {
         Term::Word(word) if word == UNSATISFIABLE => {

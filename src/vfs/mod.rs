@@ -5,8 +5,8 @@ mod entries;
 mod image;
 mod inode;
 mod payloads;
-mod prefetch;
 mod stale;
+mod sweep;
 #[cfg(test)]
 mod tests;
 mod tree;
@@ -22,24 +22,29 @@ pub use self::image::{ImageCache, NAME as IMAGE};
 pub use self::inode::{Attributes, Ino, Kind, Overrides, Region};
 use self::inode::{DOTS, Sink};
 use self::payloads::{AFTER_IMAGE, Payloads};
-use self::prefetch::Prefetch;
 use self::stale::Announcer;
 pub use self::stale::Stale;
+use self::sweep::Sweep;
 use self::tree::Tree;
 use crate::error::{Errno, Result};
 pub use crate::format::payload::Special;
+use crate::parallel;
 pub use crate::store::disk::access::{Access, Caller};
 use crate::store::history::History;
 use crate::store::save::gpg::Key;
 use crate::store::source::names::Layout;
 use crate::store::{Scan, Source, Store};
 
+/// How many folders' entries are read ahead of a sweep, and by how many threads at most.
+const PREFETCH_LEAD: usize = 64;
+const PREFETCH_THREADS: usize = 4;
+
 pub struct Vfs {
     tree: Arc<Tree>,
     shared: Arc<Shared>,
     open_folders: OpenFolders,
     handles: Handles,
-    prefetch: Arc<Prefetch>,
+    sweep: Arc<Sweep>,
     /// `None` without `-o image`.
     payloads: Option<Arc<Payloads>>,
 }
@@ -60,11 +65,11 @@ impl Vfs {
         let tree = Arc::new(tree);
         let vfs = Self {
             payloads: images.map(|images| Arc::new(Payloads::new(images, Arc::clone(&tree)))),
+            sweep: Sweep::new(Arc::clone(&tree), PREFETCH_LEAD),
             tree,
             shared,
             open_folders: OpenFolders::default(),
             handles: Handles::default(),
-            prefetch: Arc::default(),
         };
         (vfs, announcements)
     }
@@ -96,7 +101,15 @@ impl Vfs {
     }
 
     pub fn start_prefetching(&self) {
-        self.prefetch.start(&self.tree);
+        let (tree, threads) = (
+            Arc::clone(&self.tree),
+            parallel::cores().min(PREFETCH_THREADS),
+        );
+        self.sweep.start(threads, move |folder, name| {
+            if let Ok(folder) = tree.folder(folder) {
+                entries::prefetch(&folder, name);
+            }
+        });
         if let Some(payloads) = &self.payloads {
             payloads.start();
         }
@@ -147,7 +160,7 @@ impl Vfs {
         {
             return Ok(image);
         }
-        self.prefetch.note_lookup(parent.folder(), name);
+        self.sweep.note_visit(parent, name);
         entries::lookup(caller, &*self.folder(parent)?, name)
     }
 

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
-use super::image::{Images, NAME, Sweep};
+use super::image::{Images, NAME};
 use super::inode::{Attributes, Ino, Sink};
+use super::sweep::Sweep;
 use super::tree::Tree;
 use crate::error::{Errno, Result};
 use crate::parallel;
@@ -18,35 +19,35 @@ pub const AFTER_IMAGE: u64 = i32::MAX as u64;
 /// How often unused decoders are dropped, and how long they must have been unused.
 const IDLE: Duration = Duration::from_secs(30);
 
+/// How many payloads are unpacked at once ahead of a sweep. Each decoder needs memory.
+fn unpackers() -> usize {
+    parallel::cores().min(16)
+}
+
 pub struct Payloads {
     pub images: Images,
     tree: Arc<Tree>,
-    sweep: Sweep,
+    sweep: Arc<Sweep>,
 }
 
 impl Payloads {
     pub fn new(images: Images, tree: Arc<Tree>) -> Self {
         Self {
             images,
+            sweep: Sweep::new(Arc::clone(&tree), unpackers()),
             tree,
-            sweep: Sweep::default(),
         }
     }
 
     pub fn start(self: &Arc<Self>) {
-        for _ in 0..parallel::cores() {
-            let payloads = Arc::clone(self);
-            thread::spawn(move || {
-                // Working ahead shows nothing to anyone, so it needs nobody's rights.
-                let root = Caller::new(0, 0, None);
-                loop {
-                    if let Ok(Some(top)) = payloads.top(&root, payloads.sweep.next()) {
-                        // A failure comes up again if the image is really entered.
-                        payloads.images.unpack_ahead(top).ok();
-                    }
-                }
-            });
-        }
+        let payloads = Arc::clone(self);
+        self.sweep.start(unpackers(), move |folder, _| {
+            // Working ahead shows nothing to anyone, so it needs nobody's rights.
+            if let Ok(Some(top)) = payloads.top(&Caller::new(0, 0, None), folder) {
+                // A failure comes up again if the image is really entered.
+                payloads.images.unpack_ahead(top).ok();
+            }
+        });
         let payloads = Arc::clone(self);
         thread::spawn(move || {
             loop {
@@ -84,9 +85,7 @@ impl Payloads {
     pub fn enter(&self, caller: &Caller, ino: Ino) -> Result<&Images> {
         let (folder, top) = self.images.place(ino)?;
         if ino == top {
-            self.sweep.note_look(folder, |folder, is_backwards, count| {
-                self.tree.neighbours(folder, is_backwards, count)
-            });
+            self.sweep.note_visit(folder, NAME);
         }
         // Rights are checked after unpacking. Otherwise the package could be replaced in between,
         // by one that the caller may not read.

@@ -34,6 +34,18 @@ pub struct Scan {
     pub indexes: Vec<PathBuf>,
     /// Why parts of SOURCE could not be read.
     pub failures: Vec<Error>,
+    /// Those parts, in which there may be more packages.
+    pub unread: Vec<PathBuf>,
+}
+
+impl Scan {
+    /// A path below SOURCE that has gone during the scan is no failure.
+    fn note_failure(&mut self, path: &Path, error: Error) {
+        if !is_absence(&error) {
+            self.unread.push(path.to_owned());
+            self.failures.push(error);
+        }
+    }
 }
 
 /// A scan under way. It goes level by level, so that the cores can share each level.
@@ -102,17 +114,20 @@ impl Source {
         if path == self.dir() {
             walk.lock().next_level.push(path.to_owned());
             self.add_index_leftovers_above(&mut walk.lock().scan);
-        } else if let Ok((dir, name)) = Dir::holding(path) {
-            self.visit(&dir, name, FileType::Unknown, &walk);
+        } else {
+            match Dir::holding(path) {
+                Ok((dir, name)) => self.visit(&dir, name, FileType::Unknown, &walk),
+                Err(error) => walk.lock().scan.note_failure(path, error),
+            }
         }
         let next_level = || mem::take(&mut walk.lock().next_level);
         while let level @ [_, ..] = &*next_level() {
             parallel::for_each(level, |path| match self.list(path, &entering, &walk) {
-                // A directory that went while we walked is no failure, unless it is SOURCE.
-                Err(error) if error.errno() != Errno::NOENT || path == self.dir() => {
-                    walk.lock().scan.failures.push(error)
+                Err(error) if path == self.dir() && is_absence(&error) => {
+                    walk.lock().scan.failures.push(error);
                 }
-                _ => {}
+                Err(error) => walk.lock().scan.note_failure(path, error),
+                Ok(()) => {}
             });
         }
         walk.into_inner().scan
@@ -131,22 +146,24 @@ impl Source {
     }
 
     fn visit(&self, dir: &Dir, name: &OsStr, kind: FileType, walk: &Mutex<Walk>) {
+        let fail = |errno: Errno| {
+            let path = dir.join(name);
+            let error = Error::from(errno).about(path.display());
+            walk.lock().scan.note_failure(&path, error);
+        };
         match kind {
             FileType::Unknown => match dir.stamp(name).map(|stamp| stamp.kind()) {
-                Ok(FileType::Unknown) | Err(_) => {}
+                Ok(FileType::Unknown) => {}
+                Err(errno) => fail(errno),
                 Ok(kind) => self.visit(dir, name, kind, walk),
             },
             FileType::Directory if !self.is_file && name != "." && name != ".." => {
                 walk.lock().next_level.push(dir.join(name))
             }
             FileType::RegularFile if self.wants(name.as_bytes()) => match dir.stamp(name) {
-                Err(Errno::NOENT) => {}
                 Ok(Stamp { size: 0, .. }) => walk.lock().scan.empty.push(dir.join(name)),
                 Ok(stamp) => walk.lock().scan.packages.push((dir.join(name), stamp)),
-                Err(errno) => {
-                    let failure = Error::from(errno).about(dir.join(name).display());
-                    walk.lock().scan.failures.push(failure);
-                }
+                Err(errno) => fail(errno),
             },
             FileType::RegularFile if name == index::PLAIN => {
                 walk.lock().scan.indexes.push(dir.path().to_owned())
@@ -176,6 +193,11 @@ impl Source {
             }
         }
     }
+}
+
+/// Whether the error shows that there is nothing to scan at a path.
+fn is_absence(error: &Error) -> bool {
+    [Errno::NOENT, Errno::NOTDIR, Errno::LOOP].contains(&error.errno())
 }
 
 fn is_beside_index(leftover: &Leftover) -> bool {

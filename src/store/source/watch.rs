@@ -28,6 +28,8 @@ const GATHERING: Duration = Duration::from_millis(40);
 const TICK: Duration = Duration::from_millis(250);
 const POLL_WHEN_REMOTE: Duration = Duration::from_secs(2);
 const POLL_WHEN_UNWATCHED: Duration = Duration::from_millis(500);
+/// How soon a path that could not be read is tried again.
+const RETRY: Duration = Duration::from_secs(1);
 /// Unless the user sets the interval, polling takes at most one part in this of the time.
 const POLL_SHARE: u32 = 10;
 
@@ -70,6 +72,8 @@ pub struct Watcher {
     /// The interval called for by what inotify cannot see.
     needed_interval: Option<Duration>,
     next_poll: Option<Instant>,
+    /// The paths that could not be read, and when the first of them failed.
+    unread: Option<(BTreeSet<PathBuf>, Instant)>,
     /// What has been logged, so that polling does not repeat it.
     reported: HashSet<String>,
 }
@@ -84,6 +88,7 @@ impl Watcher {
             asked_interval: poll,
             needed_interval: None,
             next_poll: None,
+            unread: None,
             reported: HashSet::new(),
         }
     }
@@ -104,6 +109,8 @@ impl Watcher {
     pub fn next_changes(&mut self) -> Vec<(PathBuf, Scan)> {
         loop {
             let mut paths = self.wait_for_events();
+            let due = self.unread.take_if(|(_, since)| since.elapsed() >= RETRY);
+            paths.extend(due.into_iter().flat_map(|(unread, _)| unread));
             let root = Stamp::of(self.source.dir()).ok();
             let is_same_root = root
                 .zip(self.root)
@@ -119,6 +126,9 @@ impl Watcher {
                     let scan = self.scan(&path);
                     changes.push((path, scan));
                 }
+            }
+            if self.unread.is_none() && self.needed_interval.is_none() && !changes.is_empty() {
+                self.reported.clear();
             }
             if self.next_poll.is_none() {
                 self.schedule_poll(Duration::ZERO);
@@ -167,6 +177,10 @@ impl Watcher {
         }
         for failure in &scan.failures {
             self.report(format!("cannot read {failure}"));
+        }
+        for path in &scan.unread {
+            let (unread, _) = self.unread.get_or_insert((BTreeSet::new(), Instant::now()));
+            unread.insert(path.clone());
         }
         scan
     }

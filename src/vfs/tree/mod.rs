@@ -192,7 +192,9 @@ impl Tree {
                     None => added.push((path, stamp)),
                 }
             }
-            removed.extend(known.into_values().cloned());
+            let is_unread =
+                |folder: &Folder| scan.unread.iter().any(|it| folder.path().starts_with(it));
+            removed.extend(known.into_values().filter(|it| !is_unread(it)).cloned());
         }
         if added.is_empty() && removed.is_empty() {
             return;

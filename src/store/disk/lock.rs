@@ -7,14 +7,24 @@
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::os::unix::fs::fchown;
+use std::path::PathBuf;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
+use std::time::{Duration, Instant};
 
 use nix::fcntl::{FcntlArg, fcntl};
+use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags, fchmod};
 
 use super::dir::Dir;
 use super::file::Stamp;
 use super::leftover::Kind;
 use crate::error::{At, Errno, Result};
+
+/// A longer wait is logged.
+const PATIENCE: Duration = Duration::from_secs(1);
+/// Many saves wait for one lock, and one line in this time is enough for them all.
+const QUIET: Duration = Duration::from_secs(10);
 
 pub struct Lock<'a> {
     dir: &'a Dir,
@@ -24,8 +34,23 @@ pub struct Lock<'a> {
 }
 
 impl<'a> Lock<'a> {
+    /// Waits for as long as it takes, and says so in the log if that is long.
     pub fn acquire(dir: &'a Dir, name: &OsStr) -> Result<Self> {
-        Self::take(dir, name, |range| FcntlArg::F_OFD_SETLKW(range))
+        if let Some(lock) = Self::try_acquire(dir, name)? {
+            return Ok(lock);
+        }
+        let (waiting, ended) = mpsc::channel::<()>();
+        thread::scope(|scope| {
+            let watch = move || {
+                if ended.recv_timeout(PATIENCE) == Err(RecvTimeoutError::Timeout) {
+                    report_wait(dir.join(&Kind::Lock.name_beside(name)));
+                }
+            };
+            thread::Builder::new().spawn_scoped(scope, watch).ok();
+            let lock = Self::take(dir, name, |range| FcntlArg::F_OFD_SETLKW(range));
+            drop(waiting);
+            lock
+        })
     }
 
     /// `None` if someone else holds it.
@@ -89,6 +114,18 @@ impl Drop for Lock<'_> {
         if !self.is_left {
             self.dir.remove(&self.lock_name).ok();
         }
+    }
+}
+
+fn report_wait(lock: PathBuf) {
+    static LAST: Mutex<Option<(PathBuf, Instant)>> = Mutex::new(None);
+    let mut last = LAST.lock();
+    if !(last.as_ref()).is_some_and(|(path, time)| *path == lock && time.elapsed() < QUIET) {
+        log::warn!(
+            "waiting for the lock {}, which Portage or another save holds",
+            lock.display()
+        );
+        *last = Some((lock, Instant::now()));
     }
 }
 

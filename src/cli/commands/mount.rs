@@ -45,6 +45,7 @@ pub fn run(arguments: &arguments::Mount) -> Result<ExitCode> {
     };
 
     daemon::share_one_heap();
+    daemon::allow_more_descriptors();
     let history = if options.has_no_history || options.fuse.is_read_only {
         None
     } else {

@@ -51,9 +51,9 @@ impl Process {
         Self::of(self.parent)
     }
 
-    /// Whether a descriptor numbered `lowest` or higher is open for writing to the file with this
+    /// Whether a descriptor with a number that `counts` is open for writing to the file with this
     /// inode number. `None` if that cannot be told.
-    pub fn writes(&self, inode: u64, lowest: u32) -> Option<bool> {
+    pub fn writes(&self, inode: u64, counts: impl Fn(u32) -> bool) -> Option<bool> {
         let descriptors = match fs::read_dir(format!("/proc/{}/fd", self.id)) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Some(false),
             descriptors => descriptors.ok()?,
@@ -61,7 +61,7 @@ impl Process {
         // The mode of the link tells how the file is open.
         let is_wanted = |link: &DirEntry| {
             let number = link.file_name().to_str().and_then(|it| it.parse().ok());
-            number >= Some(lowest) && link.metadata().is_ok_and(|it| it.mode() & 0o200 != 0)
+            number.is_some_and(&counts) && link.metadata().is_ok_and(|it| it.mode() & 0o200 != 0)
         };
         let mut links = descriptors.flatten().filter(is_wanted).peekable();
         // A process has no command line during `exec`. Following its links could then wait for that

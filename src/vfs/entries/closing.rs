@@ -1,11 +1,14 @@
 //! Which `close` ends a write. The kernel reports the closing of every copy of a descriptor, and a
 //! shell makes many copies: for each child that it starts, and to move a descriptor out of the way.
 
+use std::ops::RangeInclusive;
+
 use crate::store::disk::process::Process;
 use crate::vfs::inode::Ino;
 
-/// A shell moves a descriptor to this number or above while it redirects one command elsewhere.
-const SHELLS_OWN: u32 = 10;
+/// The descriptors that a script opens for itself, as in `exec 3>>FILE`. Each command that is
+/// redirected to one of these is a save of its own.
+const SCRIPTS_OWN: RangeInclusive<u32> = 3..=9;
 
 /// Who has done what with the descriptors of one handle. A process is `None` if the daemon cannot
 /// see it, and all such processes count as one.
@@ -69,16 +72,17 @@ impl Usage {
             return Closing::Save;
         };
         if closer == opener {
-            let is_moved = self.opener_closes > 1 && opener.writes(ino.0, SHELLS_OWN) == Some(true);
+            let is_shells = |number| !SCRIPTS_OWN.contains(&number);
+            let is_moved = self.opener_closes > 1 && opener.writes(ino.0, is_shells) == Some(true);
             return if is_moved {
                 Closing::Wait
             } else {
                 Closing::Save
             };
         }
-        let has_let_go = |process: Process| process.writes(ino.0, 0) == Some(false);
+        let has_let_go = |process: Process| process.writes(ino.0, |_| true) == Some(false);
         // A parent that cannot be inspected is init, which has adopted the closer.
-        let parent_writes = || closer.parent().writes(ino.0, 0) == Some(true);
+        let parent_writes = || closer.parent().writes(ino.0, |_| true) == Some(true);
         match has_let_go(opener) && !parent_writes() {
             true => Closing::Save,
             false if self.has_several_writers => Closing::Wait,
@@ -88,7 +92,8 @@ impl Usage {
 
     /// Whether the opener is done with the file `ino`, so that its release may be on its way.
     pub fn is_abandoned(&self, ino: Ino) -> bool {
-        self.opener_closes > 0 && self.opener.and_then(|it| it.writes(ino.0, 0)) != Some(true)
+        self.opener_closes > 0
+            && self.opener.and_then(|it| it.writes(ino.0, |_| true)) != Some(true)
     }
 
     fn identify(&self, thread: Option<u32>) -> Option<Process> {

@@ -143,7 +143,7 @@ fn the_daemon_logs_to_syslog_and_a_missing_device_is_explained() {
     let syslog = UnixDatagram::bind(host.root.join("syslog")).unwrap();
     let output = host.sh_in_namespace(
         "ln -s $PWD/syslog /dev/log; xpakfs binpkgs mnt
-        ! ls mnt/bad; umount mnt; rm /dev/fuse; ! xpakfs binpkgs mnt 2>&1",
+        if ls mnt/bad; then exit 1; fi; umount mnt; rm /dev/fuse; ! xpakfs binpkgs mnt 2>&1",
     );
     assert_has(&output, "cannot open /dev/fuse");
     let mut line = [0; 1000];

@@ -67,6 +67,7 @@ os.write(file, b\"-O3 -pipe\\n\"); os.close(file); os.replace(name, \"CFLAGS\")'
     rsync: "rsync -I $new CFLAGS";
     gio: "gio save CFLAGS <$new";
     cp_preserving: "cp -p $new CFLAGS";
+    cp_preserving_an_acl: "chmod 604 $new; setfacl -m u:77:r $new; cp -p $new CFLAGS; test $(stat -c %a CFLAGS) = 644";
     tee: "tee CFLAGS <$new";
     dd_in_the_middle: "printf 3 | dd of=CFLAGS bs=1 seek=2 conv=notrunc status=none";
     mapping: "python3 -c 'import mmap

@@ -47,6 +47,9 @@ fn ways() -> Vec<String> {
             |> rm environment"
         ),
         format!(
+            "bzcat environment.bz2 | {filter} >environment |> rm environment.bz2 |> bzip2 environment"
+        ),
+        format!(
             "bzcat environment.bz2 | {filter} >~/new; cat ~/new >environment.bz2
             |> cmp ~/new environment.bz2; mv environment.bz2 environment |> bzip2 environment"
         ),
@@ -141,4 +144,32 @@ fn only_an_environment_is_compressed_on_its_way_in() {
     assert_eq!(saved_environment(&host.entries(&path)), "A=1\nB=2\n");
     host.sh("echo junk >mnt/foo-1.0/environment.bz2");
     assert_eq!(host.entry(&path, "environment.bz2"), "junk\n");
+}
+
+#[test]
+fn reading_changes_neither_what_others_see_nor_what_a_later_write_means() {
+    let (host, path) = (Host::with(Format::Xpak, &["foo"]), Format::Xpak.path("foo"));
+    let _mount = host.mount_with("-o strict");
+    let mut expected = ENVIRONMENT.to_owned();
+    for reader in [
+        "bzgrep GREETING environment",
+        "bzgrep GREETING environment.bz2",
+        "bzcat -f environment",
+        "bunzip2 -t environment.bz2; cat environment",
+        "bunzip2 environment 2>/dev/null || cat environment",
+    ] {
+        let output = host.sh(&format!(
+            "cd mnt/foo-1.0; {reader}; test -e environment; echo X=1 >>environment; echo env*"
+        ));
+        assert!(
+            output.starts_with(ENVIRONMENT) && output.ends_with("\nenvironment.bz2\n"),
+            "{reader}"
+        );
+        expected += "X=1\n";
+        assert_eq!(
+            saved_environment(&host.entries(&path)),
+            expected,
+            "{reader}"
+        );
+    }
 }

@@ -259,3 +259,26 @@ fn an_append_only_file_or_directory_is_refused_at_open() {
         host.sh(&format!("chattr -a binpkgs/{path}"));
     }
 }
+
+#[test]
+fn a_scan_that_fails_removes_nothing_and_is_tried_again() {
+    let host = Host::with(Format::Xpak, &["foo"]);
+    let mount = host.mount();
+    let limit = |soft| host.sh(&format!("prlimit --pid {} --nofile={soft}:", mount.id()));
+    limit(1);
+    host.sh("touch binpkgs/app-misc/foo/* binpkgs/app-misc");
+    host.add(Format::Xpak, "bar", &sample("bar"));
+    host.put(
+        "app-misc/foo/foo-1.1-1.xpak",
+        &host.bytes(&Format::Xpak.path("foo")),
+    );
+    eventually("the log line", || {
+        mount.log().contains("Too many open files")
+    });
+    assert_eq!(names(&mount), ["foo-1.0"]);
+    limit(1000);
+    eventually("the next scan", || {
+        names(&mount) == ["bar-1.0", "foo-1.0", "foo-1.1"]
+    });
+    assert_eq!(text(mount.join("foo-1.0/USE")), "ssl\n");
+}

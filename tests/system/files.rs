@@ -70,7 +70,13 @@ fn reading_costs_neither_the_payload_nor_descriptors() {
 
 #[test]
 fn creating_renaming_and_deleting_keep_the_order_of_entries() {
-    on_foo(|host, _, folder, path| {
+    on_foo(|host, mount, folder, path| {
+        for name in ["XXHASH64", "sediments", "USE.options"] {
+            // Unlike a shell, cp makes a file exclusively, as the tools with such names do.
+            host.sh(&format!("printf x >x; cp x mnt/foo-1.0/{name}"));
+            assert_eq!(host.entries(path), with(sample("foo"), name, "x"));
+            fs::remove_file(folder.join(name)).unwrap();
+        }
         for name in ["NOTES", "CFLAGS_OLD", "license.json", &"n".repeat(255)] {
             save(folder.join(name), "x").unwrap();
             assert_eq!(host.entries(path), with(sample("foo"), name, "x"));
@@ -81,6 +87,7 @@ fn creating_renaming_and_deleting_keep_the_order_of_entries() {
         let mut expected = with(without(sample("foo"), "USE"), "RDEPEND", "ssl\n");
         expected[1].0 = "CXXFLAGS".to_owned();
         assert_eq!(host.entries(path), expected);
+        mount.sync().unwrap();
         host.assert_indexed(&[path]);
     });
 }

@@ -4,6 +4,7 @@
 mod bad_input;
 mod check;
 mod clients;
+mod closing;
 mod command;
 mod corpus;
 mod crashes;
@@ -18,6 +19,7 @@ mod history;
 mod image;
 mod index;
 mod ioctl;
+mod load;
 mod manual;
 mod model;
 mod moves;

@@ -180,3 +180,39 @@ fn allow_root_lets_in_root_and_nobody_else() {
     ));
     assert_eq!(output, "refused\nrefused\nssl\nrefused\nssl\nssl\n");
 }
+
+#[test]
+fn an_open_file_gives_no_right_to_a_rebuild() {
+    if !has_root() {
+        return;
+    }
+    let (host, path) = (Host::with(Format::Xpak, &["foo"]), Format::Xpak.path("foo"));
+    let _mount = host.mount_with("-o allow_other");
+    // The first write is refused itself. After an earlier write, only the save can be.
+    for earlier in [":", "echo a-long-line"] {
+        let outcome = host.run(&format!(
+            "chmod -R a+rw binpkgs; rm -f opened rebuilt; mkfifo -m 666 opened rebuilt
+            {NOBODY} bash -c '{{ {earlier}; : >opened; : <rebuilt; echo b; }} >>mnt/foo-1.0/USE' &
+            timeout 30 cat opened; install -m 600 binpkgs/{path} new; mv new binpkgs/{path}; >rebuilt
+            wait $!; sync mnt"
+        ));
+        assert_has(&outcome.stderr, "Permission denied");
+        assert_eq!(host.entries(&path), sample("foo"), "{earlier}");
+    }
+}
+
+#[test]
+fn a_user_can_neither_save_roots_half_value_nor_take_roots_sync_error() {
+    if !has_root() {
+        return;
+    }
+    let (host, path) = (Host::with(Format::Xpak, &["foo"]), Format::Xpak.path("foo"));
+    let mount = host.mount_with("-o allow_other,strict");
+    let mut file = File::create(mount.join("foo-1.0/USE")).unwrap();
+    file.write_all(b"half").unwrap();
+    host.sh(&format!("{NOBODY} sync mnt/foo-1.0/USE mnt"));
+    assert_eq!(host.entries(&path), sample("foo"));
+
+    host.fails(&format!("echo bad >mnt/foo-1.0/RDEPEND; {NOBODY} sync mnt"));
+    assert_eq!(errno(mount.sync()), libc::EINVAL);
+}

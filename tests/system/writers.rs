@@ -25,32 +25,6 @@ fn two_mounts_appending_to_one_entry_lose_nothing() {
 }
 
 #[test]
-fn reads_go_on_while_any_number_of_saves_wait_for_portages_lock() {
-    let host = Host::with(Format::Gpkg, &numbered(13));
-    let (mount, lock) = (&host.mount(), host.lock("Packages"));
-    thread::scope(|scope| {
-        for name in numbered(12) {
-            scope.spawn(move || save(mount.join(format!("{name}-1.0/USE")), "new").unwrap());
-        }
-        eventually("twelve waiting saves", || {
-            numbered(12)
-                .iter()
-                .all(|name| host.is_staged(&Format::Gpkg.path(name)))
-        });
-        for name in numbered(13) {
-            assert_eq!(
-                text(mount.join(format!("{name}-1.0/RDEPEND"))),
-                "dev-libs/old\n"
-            );
-            assert_eq!(host.entry(&Format::Gpkg.path(&name), "USE"), "ssl\n");
-        }
-        drop(lock);
-    });
-    mount.sync().unwrap();
-    assert_eq!(host.index().matches("USE: new\n").count(), 12);
-}
-
-#[test]
 fn other_packages_are_read_and_saved_while_one_save_takes_long() {
     let host = Host::with(Format::Xpak, &["slow", "quick"]);
     let (mount, lock) = (host.mount(), host.lock(&Format::Xpak.path("slow")));

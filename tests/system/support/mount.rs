@@ -65,6 +65,10 @@ impl Mount {
         text("/proc/self/mounts").contains(&format!(" {} ", self.path.display()))
     }
 
+    pub fn id(&self) -> u32 {
+        self.daemon.id()
+    }
+
     pub fn signal(&self, signal: Signal) {
         kill(Pid::from_raw(self.daemon.id() as i32), signal).unwrap();
     }

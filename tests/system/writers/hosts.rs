@@ -16,7 +16,7 @@ fn on_two_hosts(host: &Host, script: &str) -> String {
         "cp -a binpkgs/. moosefs/one
         for host in one two; do
             mkdir $host
-            XDG_STATE_HOME=$PWD/$host.state xpakfs -f moosefs/$host $host &
+            XDG_STATE_HOME=$PWD/$host.state xpakfs -f moosefs/$host $host 2>$host.log &
             daemons+=($!)
             eventually mountpoint -q $host
         done
@@ -104,4 +104,26 @@ fn each_host_sees_the_others_edits() {
         cat $b/{USE,CXXFLAGS}; test ! -e $b/CFLAGS";
     assert_eq!(on_two_hosts(&host, script), "qt6\n-O2 -pipe\n");
     host.assert_indexed(&[Format::Gpkg.path("foo")]);
+}
+
+#[test]
+fn one_hosts_lock_on_a_package_holds_up_the_others_save() {
+    if !has_root() {
+        return;
+    }
+    // With no index, the package's lock is all that keeps two saves apart.
+    let host = Host::new();
+    let path = host.add(Format::Xpak, "foo", &sample("foo"));
+    let script = "mkfifo locked unlock
+        python3 -c 'import fcntl, sys
+fcntl.lockf(lock := open(sys.argv[1], \"w\"), fcntl.LOCK_EX)
+open(\"locked\", \"w\").close(); open(\"unlock\").read()
+' moosefs/two/app-misc/foo/.foo-1.0-1.xpak.portage_lockfile &
+        cat locked
+        sed -i s/ssl/new/ one/foo-1.0/USE & saver=$!
+        eventually grep -q 'waiting for the lock' one.log
+        cmp binpkgs/app-misc/foo/* moosefs/one/app-misc/foo/*
+        : >unlock; wait $saver";
+    on_two_hosts(&host, script);
+    assert_eq!(host.entry(&path, "USE"), "new\n");
 }

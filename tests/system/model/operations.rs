@@ -1,5 +1,5 @@
 //! Random file operations and outside changes, compared after each step with a simple model,
-//! through the mount and on disk. `XPAKFS_SEEDS=N` tries more sequences.
+//! through the mount and on disk.
 
 use std::collections::BTreeMap;
 
@@ -159,7 +159,7 @@ fn step(
 
 #[test]
 fn the_mount_and_the_package_follow_the_model() {
-    for seed in 0..std::env::var("XPAKFS_SEEDS").map_or(6, |seeds| seeds.parse().unwrap()) {
+    for seed in super::seeds() {
         let (mut random, format) = (fastrand::Rng::with_seed(seed), FORMATS[seed as usize % 2]);
         let (host, mut model, mut steps) = (Host::new(), Model::default(), Vec::new());
         let path = host.add(format, "foo", &entries(&[]));

@@ -14,6 +14,7 @@ use crate::error::{At, Errno, Error, Result};
 use crate::fuse::Mount;
 use crate::store::history::History;
 use crate::store::recover::recover;
+use crate::store::save::gpg::Key;
 use crate::store::source::watch::Watcher;
 use crate::store::{Source, Store};
 use crate::vfs::Vfs;
@@ -52,6 +53,8 @@ pub fn run(arguments: &arguments::Mount) -> Result<ExitCode> {
         start_history(&options, &mountpoint)
     };
     let store = Store::new(options.for_saving(history)?);
+    // Nobody may be there to answer a later prompt, and the save that caused it would hang.
+    store.saver.key().map(Key::stop_prompting).transpose()?;
     let mut watcher = Watcher::new(source.clone(), options.poll);
     let scan = watcher.scan_all();
     let hides_files = || {

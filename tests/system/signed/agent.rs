@@ -111,6 +111,41 @@ fn a_daemon_keeps_the_agent_awake_too() {
 }
 
 #[test]
+fn a_forgotten_passphrase_fails_open_or_write_and_prompts_nobody() {
+    for agent_options in ["", "no-allow-loopback-pinentry"] {
+        let (host, mount) = mount_locked(agent_options);
+        let mut held = File::options()
+            .append(true)
+            .open(mount.join("foo-1.0/SLOT"))
+            .unwrap();
+        host.sh("echo doc >mnt/foo-1.0/USE; gpgconf --reload gpg-agent");
+        assert_eq!(errno(held.write_all(b"1")), libc::ENOKEY);
+        drop(held);
+        for edit in [
+            "echo x >USE",
+            "echo x >>USE",
+            "echo x >NEW",
+            "sed -i s/doc/x/ USE",
+        ] {
+            let complaint = host.fails(&format!("cd mnt/foo-1.0; {edit}"));
+            assert_has(&complaint, "Required key not available");
+        }
+        assert_eq!(
+            (prompts(&host), &*text(mount.join("foo-1.0/USE"))),
+            (1, "doc\n")
+        );
+
+        // The remedy that the log names.
+        let log = mount.log();
+        let remedy = log.lines().find_map(|line| line.split_once("run: "));
+        host.sh(&format!("rm asked; {}", remedy.unwrap().1));
+        host.sh("echo gtk >mnt/foo-1.0/USE");
+        mount.finish();
+        assert_has(&host.index(), "USE: gtk\n");
+    }
+}
+
+#[test]
 fn a_passphrase_file_in_gpg_conf_outlasts_the_agents_memory() {
     let host = host_with(&["foo"]);
     lock_a_key(&host, "ed25519", "");

@@ -2,8 +2,7 @@
 
 use std::io::BufReader;
 
-pub use super::container::SIGNATURE;
-use super::container::{Container, MANIFEST, MAX_SMALL_MEMBER, needs_signature};
+use super::container::{Container, MANIFEST, MAX_SMALL_MEMBER, SIGNATURE, needs_signature};
 use super::manifest::Manifest;
 use crate::error::Result;
 use crate::format::encoding::archive::Member;

@@ -162,6 +162,7 @@ impl Saver {
         retry_if_stale(|| {
             let opened = self.reader.open(path)?;
             let before = opened.stamp();
+            self.rewriter.end_foresight(before);
             // Before the edit, because even a save that changes nothing tells what the file holds.
             writable::check_caller(path, &before, caller)?;
             let mut draft = opened.draft()?;

@@ -47,8 +47,8 @@ pub struct Rewriter {
     key: Option<Key>,
     /// The packages that have passed `verify`, or that this process has written.
     verified: Cache<Stamp, ()>,
-    /// When each package last passed `foresee_signing`.
-    foreseen: Cache<Stamp, Instant>,
+    /// When each package passed `foresee_signing` for the edit that is under way.
+    foreseen: Cache<Stamp, Option<Instant>>,
     checkpoints: Cache<Stamp, Checkpoint>,
     digests: Cache<Stamp, Arc<Digests>>,
 }
@@ -90,12 +90,20 @@ impl Rewriter {
         let Some(key) = self.key_for(&opened.package) else {
             return Ok(());
         };
-        let last = self.foreseen.get(&opened.stamp());
+        let last = self.foreseen.get(&opened.stamp()).flatten();
         if last.is_none_or(|last| last.elapsed() > FORESIGHT_LIFE) {
             while_verifying(opened, key, || key.check_usable()).at(opened.path)?;
-            self.foreseen.insert(opened.stamp(), Instant::now(), 0);
+            self.foreseen
+                .insert(opened.stamp(), Some(Instant::now()), 0);
         }
         Ok(())
+    }
+
+    /// Makes the next `foresee_signing` of this version check again, however soon it comes.
+    pub fn end_foresight(&self, stamp: Stamp) {
+        if self.foreseen.get(&stamp).is_some() {
+            self.foreseen.insert(stamp, None, 0);
+        }
     }
 
     /// The digests of the package as it is. Each version is hashed once, however often its index

@@ -56,19 +56,22 @@ pub struct IndexTime {
 impl IndexTime {
     /// For an index that follows none.
     pub fn first() -> Self {
-        Self::at(now().as_secs(), 0, 0)
+        Self::at(now().as_secs(), 0, true)
     }
 
     /// Follows the index file `old`, whose header has `timestamp`.
     pub fn after(old: &Stamp, timestamp: Option<&[u8]>) -> Self {
         let timestamp = timestamp.and_then(|digits| str::from_utf8(digits).ok()?.parse().ok());
         let (age, now) = (old.age(), now());
-        let written = now.saturating_sub(age);
-        Self::at(now.as_secs(), timestamp.unwrap_or(0), written.as_secs())
+        let (written, now) = (now.saturating_sub(age).as_secs(), now.as_secs());
+        // The mtime is asked too, because the kernel dates files by a clock that may be a tick late.
+        let has_rested = written != now && old.mtime_seconds().try_into() != Ok(now);
+        Self::at(now, timestamp.unwrap_or(0), has_rested)
     }
 
-    fn at(now: u64, old: u64, old_written: u64) -> Self {
-        let next = old.saturating_add(u64::from(old_written != now));
+    /// `has_rested` says that the version with the `TIMESTAMP` `old` is from an earlier second.
+    fn at(now: u64, old: u64, has_rested: bool) -> Self {
+        let next = old.saturating_add(has_rested.into());
         let timestamp = next.clamp(now.saturating_sub(CLIENT_TOLERANCE), now);
         Self {
             timestamp,
@@ -90,9 +93,7 @@ impl IndexTime {
 
 /// How long an index that was written just now must wait for new times.
 pub fn until_next_second() -> Duration {
-    /// The kernel dates files by a clock that may be one tick late.
-    const TICK: Duration = Duration::from_millis(10);
-    Duration::from_secs(1) + TICK - Duration::from_nanos(now().subsec_nanos().into())
+    Duration::from_secs(1) - Duration::from_nanos(now().subsec_nanos().into())
 }
 
 #[cfg(test)]
@@ -118,7 +119,7 @@ mod tests {
     #[test]
     fn an_index_moves_on_once_a_second_and_never_passes_the_clock() {
         let next = |old, written| {
-            let time = IndexTime::at(1000, old, written);
+            let time = IndexTime::at(1000, old, written != 1000);
             (time.timestamp, time.is_new)
         };
         assert_eq!(next(0, 1000), (995, true));

@@ -41,7 +41,7 @@ pub enum Remedy {
 }
 
 impl Finding {
-    /// What like findings have in common.
+    /// The problem and the remedy, by which findings for different files are folded together.
     pub fn message(&self) -> (&str, &Remedy) {
         (&self.problem, &self.remedy)
     }

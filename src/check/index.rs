@@ -21,7 +21,7 @@ use crate::store::{Scan, Source, Stamp};
 pub struct Index {
     pub header: Block,
     pub profile: Option<Profile>,
-    /// Those of the packages in SOURCE.
+    /// The stanzas of the packages in SOURCE, by each package's path.
     pub stanzas: HashMap<PathBuf, Block>,
 }
 
@@ -58,7 +58,7 @@ impl Index {
             header => header?,
         };
         if let Err(error) = index::open(&path) {
-            // A symlink that lists nothing in SOURCE is none of our business.
+            // An index that is a symlink matters only if it lists a package in SOURCE.
             return if stanzas.is_empty() {
                 Ok(None)
             } else {
@@ -66,7 +66,7 @@ impl Index {
             };
         }
         if count == 0 && header.get("TIMESTAMP").is_none() {
-            // It may be some other program's file, so only a package that it lacks is a finding.
+            // This may be another program's file, so the only findings are packages that it lacks.
             return Ok(is_inside.then(Self::default));
         }
         if lacks_paths {
@@ -109,8 +109,8 @@ impl Index {
     }
 }
 
-/// The listed packages that the scan has not found, as it follows no symlink to a directory and
-/// goes by extension. emerge installs them all the same.
+/// The listed packages that the scan has not found, because the scan follows no symlink and goes
+/// by extension. emerge installs them all the same.
 pub fn unscanned<'a>(indexes: impl Iterator<Item = &'a Index>, scan: &Scan) -> Vec<&'a Path> {
     let mut listed: HashSet<_> = indexes.flat_map(|index| index.stanzas.keys()).collect();
     for (path, _) in &scan.packages {

@@ -95,7 +95,7 @@ pub fn check(
     report.into_inner()
 }
 
-/// What the scan met besides packages and indexes.
+/// Reports unreadable directories, leftovers of saves, and empty files.
 fn check_files(source: &Source, scan: &Scan, report: &mut Report) {
     for failure in &scan.failures {
         report.add_unreadable(source.dir(), failure);
@@ -105,7 +105,7 @@ fn check_files(source: &Source, scan: &Scan, report: &mut Report) {
         report.add(&path, "left by an interrupted save", Remedy::Fix);
     }
     for path in &scan.empty {
-        // In this order, because a build that ends meanwhile fills the file.
+        // The size is read last, because a build that ends meanwhile fills the file.
         if !is_being_built(path) && Stamp::of(path).is_ok_and(|stamp| stamp.size == 0) {
             report.add(path, "is empty, and no build is writing it", Remedy::Delete);
         }

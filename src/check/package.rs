@@ -83,7 +83,8 @@ impl Checker<'_> {
         Ok(check.report)
     }
 
-    /// Whether the package shows that `dir` is a PKGDIR, by being at its place there in no index.
+    /// Whether the package is at its proper path below `dir` and in no index, which shows that
+    /// `dir` is a PKGDIR that lacks one.
     pub fn is_unlisted_in(&self, dir: &Path, path: &Path) -> bool {
         let is_in_place = |opened: Opened<'_>| {
             let place = Place::of(path, opened.package.kind(), &opened.draft().ok()?)?;
@@ -101,7 +102,7 @@ impl Checker<'_> {
             index,
             stanza: index.stanzas.get(path),
         });
-        // Of equals this takes the first, which is the nearest.
+        // On a tie `min_by_key` takes the first index, which is the nearest.
         listings.min_by_key(|listing| match listing.stanza {
             Some(_) => 0,
             None if Some(listing.dir) == pkgdir => 1,
@@ -137,7 +138,7 @@ impl PackageCheck<'_> {
 
     fn environment(&mut self) {
         let stored = self.draft.get(environment::STORED);
-        // Unpacking it takes several times as long as all else that a new stanza needs.
+        // Unpacking the environment takes several times as long as making a new stanza.
         let is_new = self.listing.is_some_and(|listing| listing.stanza.is_none());
         if is_new && self.checker.will_reindex && stored.is_some_and(environment::looks_whole) {
             return;
@@ -178,7 +179,7 @@ impl PackageCheck<'_> {
                     remedy,
                 );
             }
-            // With a stanza, emerge finds it anywhere.
+            // emerge finds a package that has a stanza, wherever the file is.
             _ => {}
         }
     }
@@ -202,7 +203,7 @@ impl PackageCheck<'_> {
         let evaluated = metadata::evaluated(&fields).filter(|_| is_legible);
 
         let Some(stanza) = stanza else {
-            // If Portage would not add it, another finding says why.
+            // If Portage would not list the package, another finding says why.
             if place.is_some() && evaluated.is_some() {
                 self.add("is not in the index", Remedy::Reindex);
                 self.correct(dir, evaluated);
@@ -214,7 +215,7 @@ impl PackageCheck<'_> {
             .iter()
             .any(|key| stale.contains(key) && stanza.get(key).is_some());
         let wants_correction = if stale.is_empty() {
-            // emerge takes it as it is, but Portage may have written it otherwise.
+            // emerge accepts the stanza, but Portage would write it with conditionals evaluated.
             evaluated
                 .as_ref()
                 .is_some_and(|it| !stanza.outdated(&index.header, it).is_empty())
@@ -245,7 +246,7 @@ impl PackageCheck<'_> {
         if marker::is_saved_as(self.path, &digests.md5) {
             ("was saved without its stanza", Remedy::Fix)
         } else if Agreement::of(stanza, &self.opened.stamp(), digests) == Agreement::Corrupt {
-            // Fresh digests would hide the one sign of that.
+            // Reindexing would replace the digests, which are the only sign of the corruption.
             ("does not match its digests in the index", Remedy::Rebuild)
         } else if fails_digests {
             (

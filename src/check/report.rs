@@ -16,7 +16,7 @@ pub struct Report {
     pub has_index: bool,
     /// By directory, for each index that is not as Portage would write it.
     corrections: BTreeMap<PathBuf, Vec<Correction>>,
-    /// The packages whose correction replaces digests that they fail.
+    /// The packages that do not match their digests in the index, and that get new ones.
     pub(super) mismatched: BTreeSet<PathBuf>,
 }
 

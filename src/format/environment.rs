@@ -89,7 +89,7 @@ pub fn fault(stored: Option<&[u8]>) -> Option<String> {
 /// Whether the value starts and ends as bzip2 does, which is far quicker to tell than `fault`.
 pub fn looks_whole(stored: &[u8]) -> bool {
     const END_MARK: u64 = 0x1772_4538_5090;
-    // The mark is followed by a checksum of 32 bits, and up to 7 more to fill the last byte.
+    // The mark is followed by a checksum of 32 bits, and up to 7 more bits to fill the last byte.
     let has_end = |tail: &[u8; 11]| {
         (0..8).any(|filling| (big_endian(&tail[..7]) >> filling) & 0xffff_ffff_ffff == END_MARK)
     };

@@ -4,7 +4,7 @@ use std::fmt::{self, Display};
 
 use crate::text::Printable;
 
-/// Each names the first case of its kind.
+/// Where a package has a fault several times, the flaw names only the first.
 #[derive(Clone, Debug)]
 pub enum Flaw {
     /// A gpkg has two entries of this name.

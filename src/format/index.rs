@@ -216,7 +216,7 @@ impl Block {
         fields.iter().filter(differs).collect()
     }
 
-    /// Brings a stanza into line with `fields`, leaving out what goes without saying.
+    /// Brings a stanza into line with `fields`, leaving out the values that Portage implies.
     pub fn update(&mut self, header: &Block, fields: &[(&str, impl AsRef<str>)]) {
         for (key, value) in self.outdated(header, fields) {
             let value = value.as_ref();
@@ -269,7 +269,7 @@ fn implied<'a>(header: &'a Block, key: &str) -> &'a [u8] {
     }
 }
 
-/// Portage sorts fields by their internal names, which puts these two last.
+/// Portage sorts fields by their internal names, which puts `MTIME` and `REPO` last.
 fn order(key: &[u8]) -> (bool, &[u8]) {
     (matches!(key, b"MTIME" | b"REPO"), key)
 }

@@ -96,7 +96,7 @@ fn is_known_start(head: &[u8]) -> bool {
     is_zstd || MAGICS.iter().any(|magic| head.starts_with(magic)) || is_tar_block(head)
 }
 
-/// Whether a tar of any age, or an empty one, could start with this block.
+/// Whether a tar could start with this block, even an empty tar or one from before ustar.
 fn is_tar_block(block: &[u8]) -> bool {
     if block.len() != size_of::<tar::Header>() {
         return false;

@@ -1,4 +1,4 @@
-//! The times by which copies learn that a file has changed. HTTP and rsync go by whole seconds,
+//! The times by which clients and mirrors learn that a file has changed. HTTP and rsync go by whole seconds,
 //! and saves come faster than that.
 
 use std::time::{Duration, SystemTime};
@@ -54,12 +54,12 @@ pub struct IndexTime {
 }
 
 impl IndexTime {
-    /// For an index that follows none.
+    /// The times of an index that is made from nothing.
     pub fn first() -> Self {
         Self::at(now().as_secs(), 0, true)
     }
 
-    /// Follows the index file `old`, whose header has `timestamp`.
+    /// The times of the version that replaces the file `old`, whose header has `timestamp`.
     pub fn after(old: &Stamp, timestamp: Option<&[u8]>) -> Self {
         let timestamp = timestamp.and_then(|digits| str::from_utf8(digits).ok()?.parse().ok());
         let (age, now) = (old.age(), now());
@@ -79,7 +79,8 @@ impl IndexTime {
         }
     }
 
-    /// Too late for a client that has this version, and just late enough for all earlier ones.
+    /// A client that has this version gets 304 for this mtime, and one with any earlier version
+    /// gets the file.
     pub fn mtime(self) -> SystemTime {
         SystemTime::UNIX_EPOCH + Duration::from_secs(self.timestamp + CLIENT_TOLERANCE)
     }

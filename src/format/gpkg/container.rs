@@ -53,7 +53,7 @@ impl Container {
     }
 
     fn add(&mut self, mut member: Member) -> Result<()> {
-        // A global header is no member. It travels with the one that follows it.
+        // A global pax header is not a member. A rewrite keeps it as part of the next member.
         if member.kind.is_pax_global_extensions() {
             return Ok(());
         }
@@ -106,7 +106,7 @@ impl Container {
         flaws
     }
 
-    /// Once it meets any signature, Portage wants them all.
+    /// The first member without a signature, in a gpkg that has some. Portage wants all or none.
     fn unsigned_member(&self, manifest: &Manifest) -> Option<&str> {
         let mut names = self.listed().map(|(name, _)| name.as_str());
         if !manifest.is_signed {
@@ -195,7 +195,8 @@ pub fn needs_signature(name: &str) -> bool {
     name != MARKER && !name.ends_with(SIGNATURE)
 }
 
-/// Whether Portage can read headers like this one, which stands for all that its writer makes.
+/// Whether Portage can read a tar that starts with this header. One program writes all of a tar's
+/// headers, so the first shows what they are like.
 fn is_known_tar(header: &[u8]) -> bool {
     let is_number = |field: Option<&[u8]>| match field {
         Some([0x80 | 0xff, ..]) => true,

@@ -1,5 +1,5 @@
 //! The names of the files that a save keeps beside `NAME` while it works, and that a crash
-//! leaves behind. Later releases must go on recognising them.
+//! leaves there. Later releases must go on recognising them.
 
 use std::ffi::{OsStr, OsString};
 use std::hash::{BuildHasher, RandomState};
@@ -16,7 +16,7 @@ const SAVED: &str = ".xpakfs1-";
 const MD5_LEN: usize = 32;
 const LISTING: &str = ".xpakfs2-";
 
-/// The longest NAME that leaves room for all of these.
+/// The longest NAME that leaves room in a file name for each of these suffixes.
 pub const MAX_NAME: usize = 255 - 1 - SAVED.len() - MD5_LEN;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -71,7 +71,7 @@ fn hidden(name: &OsStr, suffix: &str, tag: &str) -> OsString {
 
 #[derive(Clone, Debug)]
 pub struct Leftover {
-    /// The package or index file that it stands beside.
+    /// The package or index file that the leftover stands beside.
     pub target: PathBuf,
     pub kind: Kind,
 }

@@ -21,7 +21,7 @@ const RUN_LENGTH: u32 = 10;
 const RUN_GAP: Duration = Duration::from_secs(1);
 /// The index is written once a run has paused for this long.
 const PAUSE: Duration = Duration::from_millis(150);
-/// It is also written during a run, as often as takes up one part in `SHARE` of the time.
+/// During a run, the wait between index writes is this many times as long as the last write took.
 const SHARE: u32 = 10;
 const MIN_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -85,12 +85,13 @@ struct State {
     /// By the directory of the index.
     debts: BTreeMap<PathBuf, Debts>,
     shares_writes: bool,
-    /// While the index cannot be written, each save tries it for itself and so fails whole.
+    /// While the index cannot be written, each save tries the write itself, so that the save
+    /// fails before it has changed the package.
     is_failing: bool,
     run: u32,
     last_save: Option<Instant>,
-    /// A pause counts from here. Were it to count from the last finished save, each index write
-    /// would hold the next save up for long enough to call for another.
+    /// A pause is measured from the newest debt. Measured from the last finished save, each index
+    /// write would delay the next save for long enough to look like another pause.
     last_debt: Option<Instant>,
 }
 

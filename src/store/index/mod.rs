@@ -69,8 +69,8 @@ pub struct Indexes {
     listings: Listings,
     markers: Markers,
     backlog: Backlog,
-    /// Held while debts are being paid, so that `sync` waits for those too. It holds how long
-    /// the indexes were locked the last time.
+    /// Held while debts are being paid, so that `sync` waits for that payment too. The value is
+    /// how long the last payment kept the indexes locked.
     paying: Mutex<Duration>,
 }
 
@@ -118,7 +118,7 @@ impl Indexes {
         file: &Stamp,
         digests: &Digests,
     ) -> Result<Agreement> {
-        // A marker goes only once its stanza is written, so it must be looked for first.
+        // A marker goes only once its stanza is written, so look for the marker first.
         if marker::is_saved_as(package, &digests.md5) {
             return Ok(Agreement::Sound);
         }
@@ -212,7 +212,7 @@ impl Indexes {
         });
     }
 
-    /// Whether clients may yet have to be shown a save.
+    /// Whether any save is not yet visible to clients.
     pub fn has_debts(&self) -> bool {
         !self.backlog.indexes().is_empty()
     }
@@ -234,9 +234,9 @@ impl Indexes {
         Ok(())
     }
 
-    /// Makes the corrections to the index in `dir` in one write, and mends whatever else Portage
-    /// would misread in it, or in the stanzas below `part`. Makes the index if there is none.
-    /// Returns the packages whose corrections still held.
+    /// Makes the corrections to the index in `dir` in one write, and mends the lines that
+    /// Portage would misread. Below `part`, it also drops repeated stanzas. Makes the index if there
+    /// is none. Returns the packages that were corrected, which leaves out any that changed meanwhile.
     pub fn reindex(
         &self,
         dir: &Path,
@@ -332,7 +332,7 @@ impl Indexes {
         Ok(acted)
     }
 
-    /// The index with the update, unless that may be left for later.
+    /// Stages the index with the update. `None` if the save is part of a run that shares writes.
     fn stage<'a>(
         &self,
         lock: &'a Lock<'_>,
@@ -347,7 +347,7 @@ impl Indexes {
         StagedIndex::new(lock, &updates).map(Some)
     }
 
-    /// Returns when the oldest of the debts that remain arose.
+    /// Pays what can be paid now, and returns the time at which the oldest remaining debt arose.
     fn pay_all(&self) -> Result<Option<Instant>> {
         let mut took = self.paying.lock();
         *took = Duration::ZERO;
@@ -362,7 +362,7 @@ impl Indexes {
     fn pay(&self, index: &Path, took: &mut Duration) -> Result<()> {
         let dir = match Dir::open(index) {
             Err(error) if error.errno() == Errno::NOENT => {
-                // The markers went with the directory, and will bring the debts back with it.
+                // The markers are in the missing directory. If it comes back, recovery finds them.
                 let mut debts = self.backlog.take(index);
                 debts.retain(|_, debt| debt.written.is_none());
                 if !debts.is_empty() {

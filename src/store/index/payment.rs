@@ -15,7 +15,7 @@ use crate::store::disk::leftover::Marker;
 use crate::store::disk::lock::Lock;
 use crate::store::reader::Reader;
 
-/// Leaves in `debts` those that HTTP clients cannot see yet, and on failure those not written.
+/// Removes the paid debts from `debts`. A debt is paid once HTTP clients can see its stanza.
 pub fn pay(reader: &Reader, lock: &Lock<'_>, debts: &mut Debts) -> Result<()> {
     let Some((index, next)) = file::next_time(lock.dir().path())? else {
         settle(debts, |_| true);

@@ -17,7 +17,7 @@ use crate::store::reader::Reader;
 /// What is to become of a package's stanza.
 pub struct Correction {
     pub package: PathBuf,
-    /// The version of the file for which this holds, or `None` for no file.
+    /// The version of the file that was checked, or `None` for no file.
     pub stamp: Option<Stamp>,
     /// `None` drops the stanza.
     pub fields: Option<Fields>,

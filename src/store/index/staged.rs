@@ -115,7 +115,7 @@ impl<'a> Both<'a> {
         }
     }
 
-    /// Ends the files, each at least as long as given. Portage reads past neither kind of padding:
+    /// Ends the files, each at least as long as given. Portage ignores both kinds of padding:
     /// blank lines after the text, and gzip streams that hold nothing.
     fn finish(mut self, [plain_len, gzipped_len]: [u64; 2]) -> io::Result<()> {
         let blank_lines = plain_len.saturating_sub(self.len);

@@ -298,7 +298,7 @@ fn builds_keep_their_order_and_new_ones_go_by_build_id() {
 }
 
 #[test]
-fn a_listed_package_is_checked_behind_a_symlink_too() {
+fn a_listed_package_is_checked_through_a_symlink_too() {
     let (host, path) = (Host::with(Format::Gpkg, &["foo"]), Format::Gpkg.path("foo"));
     host.sh(&format!(
         "mv binpkgs/app-misc elsewhere; ln -s ../elsewhere binpkgs/app-misc

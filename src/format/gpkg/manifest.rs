@@ -127,7 +127,7 @@ impl Manifest {
     }
 
     /// One digest is enough for us, but Portage needs both.
-    pub fn member_lacking_a_digest(&self) -> Option<&str> {
+    fn member_lacking_a_digest(&self) -> Option<&str> {
         let has_both = |line| {
             [BLAKE2B, SHA512]
                 .iter()

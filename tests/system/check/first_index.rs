@@ -7,11 +7,11 @@ const REINDEX: &str = "rm -f binpkgs/Packages*; xpakfs check --reindex binpkgs";
 #[test]
 fn a_client_with_an_empty_profile_installs_from_it() {
     let host = Host::with_portage(Format::Gpkg);
-    host.portage(&format!(
+    host.portage(
         r#"printf '%s\n' USE_EXPAND=ELIBC ELIBC=glibc USE_EXPAND_VALUES_ELIBC='"glibc musl"' \
             'USE_EXPAND_IMPLICIT="ARCH ELIBC"' >>repo/profiles/default/make.defaults
-        emerge -B foo bar"#
-    ));
+        emerge -B foo bar"#,
+    );
     let profile = || host.sh("grep -E '^(ARCH|IUSE_IMPLICIT|USE_EXPAND)' binpkgs/Packages");
     let theirs = profile();
     host.sh(REINDEX);

@@ -11,15 +11,17 @@ from statistics import median
 
 import binhost
 import floors
+from deps import deps
 from image import image
 from reindex import reindex
-from rig import Rig, timed
+from rig import Rig, evict, timed
 from sign import sign
-from table import agree, at_most, duration, faster, memory, row
+from table import agree, at_most, beside, duration, faster, memory, row
 
 GREP = "grep -l dev-libs/needle */RDEPEND"
 # A toggle, so that every run changes every package.
 EDIT = "sed -i 's,libs/old,libs/new,;t;s,libs/new,libs/old,' */RDEPEND; sync ."
+PARALLEL_EDIT = "for d in *; do echo flag$RANDOM-$$ >$d/USE & done; wait; sync ."
 FORMATS = ("xpak", "gpkg")
 LARGE_PAYLOAD = 256 << 20
 # Portage needs minutes for a thousand updates, and takes as long for each.
@@ -42,6 +44,14 @@ def query(rig: Rig, runs: int) -> None:
                     times[f"first {option}"].append(mounting + first[0])
                     times[f"again {option}"].append(again[0])
                     times["plain"].append(files[0])
+            for _ in range(runs):
+                evict(pkgdir, plain)
+                with rig.mounted(pkgdir) as mounting:
+                    first = timed(GREP, rig.mountpoint)
+                files = timed(GREP, plain)
+                agree(expected, first[1], files[1])
+                times["cold"].append(mounting + first[0])
+                times["plain cold"].append(files[0])
         took = {name: median(values) for name, values in times.items()}
         for work, name, most in (
             ("mount 5,000 and grep", "first rw", limit),
@@ -50,6 +60,8 @@ def query(rig: Rig, runs: int) -> None:
             ("grep again, `ro`", "again ro", 1.3),
         ):
             at_most(f"{kind}: {work}", took[name], "plain files", took["plain"], most)
+        work = f"{kind}: mount 5,000 and grep, cold"
+        beside(work, took["cold"], "plain files", took["plain cold"])
         faster(f"{kind}: mount 5,000 and grep", took["first rw"], portage)
     shutil.rmtree(plain)
     memory(rig, "queries")
@@ -69,6 +81,9 @@ def edit(rig: Rig, runs: int) -> None:
                     times[option].append(timed(EDIT, rig.mountpoint)[0])
                 if option == "rw":
                     times["floor"].append(floors.replace_durably(plain))
+            for _ in range(runs):
+                with rig.mounted(ours):
+                    times["parallel"].append(timed(PARALLEL_EDIT, rig.mountpoint)[0])
             for _ in range(3):
                 seconds, _ = rig.portage(theirs, f"update {PORTAGE_SAMPLE}")
                 times["portage"].append(seconds * 1000 / PORTAGE_SAMPLE)
@@ -84,6 +99,8 @@ def edit(rig: Rig, runs: int) -> None:
         at_most(work, took["rw"], "durable replacement", took["floor"], 2)
         faster(work, took["rw"], took["portage"], 20)
         at_most(work, took["rw"], "`nohistory`", took["nohistory"], 1.15)
+        work = f"{kind}: 1,000 writers at once and `sync`"
+        beside(work, took["parallel"], "durable replacement", took["floor"])
     memory(rig, "mass edits")
 
 
@@ -170,6 +187,7 @@ PARTS: dict[str, Callable[[Rig, int], None]] = {
     "entries": entries,
     "reindex": reindex,
     "sign": sign,
+    "deps": deps,
     "image": image,
 }
 

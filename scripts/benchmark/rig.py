@@ -22,6 +22,14 @@ def timed(command: str, cwd: Path) -> tuple[float, list[str]]:
     return time.perf_counter() - started, sorted(output.decode().splitlines())
 
 
+def evict(*roots: Path) -> None:
+    """Drops the contents of all files below the roots from the page cache."""
+    os.sync()
+    for path in (path for root in roots for path in root.rglob("*") if path.is_file()):
+        with path.open("rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 class Rig:
     def __init__(self, xpakfs: Path, scratch: Path) -> None:
         self.xpakfs = xpakfs

@@ -23,6 +23,11 @@ def at_most(work: str, ours: float, peer: str, theirs: float, limit: float) -> N
     row(work, duration(ours), against, f"{ratio:.2f}x", f"<= {limit}x", ratio <= limit)
 
 
+def beside(work: str, ours: float, peer: str, theirs: float) -> None:
+    against = f"{peer} {duration(theirs)}"
+    row(work, duration(ours), against, f"{ours / theirs:.2f}x", "", False)
+
+
 def faster(work: str, ours: float, portage: float, goal: float = 0) -> None:
     ratio = portage / ours
     against, target = f"Portage {duration(portage)}", f">= {goal}x" if goal else ""

@@ -3,6 +3,7 @@
 use std::time::SystemTime;
 
 use crate::format::payload::Special;
+use crate::store::Stamp;
 
 /// The offset in a listing after `.` and `..`.
 pub const DOTS: u64 = 2;
@@ -108,6 +109,22 @@ impl Overrides {
 }
 
 impl Attributes {
+    pub(super) fn of_folder(ino: Ino, package: &Stamp) -> Self {
+        Self {
+            ino,
+            kind: Kind::Directory,
+            len: 0,
+            holes: 0,
+            links: 2,
+            // Whoever may read the package may enter its folder.
+            mode: package.mode & 0o666 | (package.mode & 0o444) >> 2,
+            uid: package.uid,
+            gid: package.gid,
+            atime: package.mtime(),
+            mtime: package.mtime(),
+        }
+    }
+
     pub(super) fn with(self, overrides: Option<&Overrides>) -> Self {
         let Some(set) = overrides else { return self };
         Self {

@@ -1,7 +1,9 @@
 //! The filesystem, apart from FUSE. [`Vfs`] only hands each request to the part that its inode
 //! belongs to: the `tree` of folders, the `entries` in one, or an `image`.
 
+mod dropped;
 mod entries;
+mod handles;
 mod image;
 mod inode;
 mod payloads;
@@ -15,8 +17,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::mpsc::Receiver;
 
-pub use self::entries::{Change, Creation, Handle, Handles, Intent, is_lookup_personal};
-use self::entries::{Folder, OpenFolders, Shared};
+pub use self::entries::{Change, Creation, Intent, is_lookup_personal};
+use self::entries::{Folder, Handle, OpenFolders, Shared};
+use self::handles::Handles;
 use self::image::Images;
 pub use self::image::{ImageCache, NAME as IMAGE};
 pub use self::inode::{Attributes, Ino, Kind, Overrides, Region};
@@ -302,12 +305,14 @@ impl Vfs {
     /// A reader saves nothing, and only waits for the writers that have closed the file.
     pub fn fsync_reader(&self, ino: Ino) -> Result<()> {
         self.handles.settle(|file| file == ino);
-        (self.folder(ino)).map_or(Ok(()), |folder| folder.ensure_not_failed(ino.slot()))
+        (self.folder(ino)).map_or(Ok(()), |folder| {
+            folder.lock().nodes().get(ino.slot())?.ensure_not_failed()
+        })
     }
 
     pub fn release_reader(&self, ino: Ino) {
         if let Ok(folder) = self.folder(ino) {
-            folder.release(ino.slot());
+            folder.lock().release(ino.slot());
         }
     }
 

@@ -36,7 +36,13 @@ fn on_package(test: impl Fn(&Vfs, Ino, &crate::Package, &Path)) {
 }
 
 fn node_count(vfs: &Vfs, folder: Ino) -> usize {
-    vfs.tree.folder(folder).unwrap().node_count()
+    vfs.tree
+        .folder(folder)
+        .unwrap()
+        .lock()
+        .nodes()
+        .iter()
+        .count()
 }
 
 /// Appends at `offset` through a handle, and releases it.

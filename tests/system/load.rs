@@ -133,3 +133,30 @@ fn the_mount_stays_current_while_a_save_waits_and_the_log_names_the_lock() {
     eventually("the folder itself", || slot_len("foo-1.0") == 3);
     assert_eq!(host.entry(&path, "USE"), "new\n");
 }
+
+#[test]
+fn a_signal_loses_no_edit_whose_close_is_waiting_its_turn() {
+    let (names, format) = (numbered(2 * LANE_WIDTH), Format::Xpak);
+    let host = Host::with(format, &names);
+    let paths: Vec<_> = names.iter().map(|name| format.path(name)).collect();
+    let (mut mount, lock) = (host.mount_with("-vv"), host.lock("Packages"));
+    let write = |name: &String| {
+        let mut file = File::create(mount.join(format!("{name}-1.0/USE"))).unwrap();
+        file.write_all(b"new").map(|()| file).unwrap()
+    };
+    let files: Vec<_> = names.iter().map(write).collect();
+    thread::scope(|scope| {
+        let _lock = lock;
+        files
+            .into_iter()
+            .for_each(|file| _ = scope.spawn(|| drop(file)));
+        eventually("the closes", || {
+            count_staged(&host, &paths) == LANE_WIDTH
+                && mount.log().matches(" FLUSH ").count() >= names.len()
+        });
+        mount.signal(nix::sys::signal::Signal::SIGTERM);
+        eventually("the unmount", || !mount.is_mounted());
+    });
+    assert!(mount.wait().success());
+    assert_eq!(host.index().matches("USE: new\n").count(), names.len());
+}

@@ -11,6 +11,7 @@ use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
 const MAX_COMMAND_LINE: u64 = 1 << 10;
 
 /// The program and its first arguments, each ended by NUL. Empty if the process cannot be seen.
+/// Hold no lock across this: it waits for an `munmap`, which may be waiting for a write to us.
 pub fn command_line(pid: u32) -> Vec<u8> {
     let mut line = Vec::with_capacity(MAX_COMMAND_LINE as usize);
     File::open(format!("/proc/{pid}/cmdline"))

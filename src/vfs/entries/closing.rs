@@ -12,13 +12,15 @@ const SCRIPTS_OWN: RangeInclusive<u32> = 3..=9;
 
 /// Who has done what with the descriptors of one handle. A process is `None` if the daemon cannot
 /// see it, and all such processes count as one.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct Usage {
     opener: Option<Process>,
     opener_closes: u32,
     /// Who wrote last, if anyone has since the last save.
     writer: Option<Option<Process>>,
     has_several_writers: bool,
+    /// Since the last write there has been a `close` that may end it.
+    is_closing: bool,
 }
 
 #[derive(PartialEq, Eq)]
@@ -35,9 +37,7 @@ impl Usage {
     pub fn new(opener: Option<u32>) -> Self {
         Self {
             opener: opener.map(Process::of),
-            opener_closes: 0,
-            writer: None,
-            has_several_writers: false,
+            ..Self::default()
         }
     }
 
@@ -45,10 +45,15 @@ impl Usage {
         self.writer.is_some()
     }
 
+    pub fn is_closing(&self) -> bool {
+        self.is_closing
+    }
+
     pub fn note_write(&mut self, thread: Option<u32>) {
         let writer = self.identify(thread);
         let last = self.writer.replace(writer);
         self.has_several_writers |= last.is_some_and(|last| last != writer);
+        self.is_closing = false;
     }
 
     pub fn note_save(&mut self) {
@@ -59,11 +64,11 @@ impl Usage {
     /// write, and none by a child that has only inherited the descriptor.
     pub fn note_close(&mut self, thread: Option<u32>) -> bool {
         let closer = self.identify(thread);
-        self.opener_closes = self
-            .opener_closes
-            .saturating_add((closer == self.opener).into());
-        self.writer
-            .is_some_and(|writer| [self.opener, writer].contains(&closer))
+        let is_opener = closer == self.opener;
+        self.opener_closes = self.opener_closes.saturating_add(is_opener.into());
+        let may_end = (self.writer).is_some_and(|writer| is_opener || writer == closer);
+        self.is_closing |= may_end;
+        may_end
     }
 
     /// Judges such a `close` by who still has the file `ino` open.

@@ -185,10 +185,14 @@ impl Contents {
             || self.environment().is_some_and(|it| it.hides(name))
     }
 
-    /// The state of the saved environment, if the package has the view.
-    pub fn environment(&self) -> Option<Environment> {
-        let environment = self.rare.as_ref().map(|rare| rare.environment);
-        self.has_view.then(|| environment.unwrap_or_default())
+    pub fn lists_view(&self) -> bool {
+        self.environment().is_some_and(Environment::lists_view)
+    }
+
+    /// Whether the node called `environment` is only the view, which gives way to bunzip2.
+    pub fn yields(&self, slot: u32) -> bool {
+        let is_idle = self.nodes.get(slot).is_ok_and(|node| node.edit().is_none());
+        self.has_view && !self.lists_view() && is_idle
     }
 
     /// Makes a node for a free name, and returns its slot.
@@ -313,9 +317,8 @@ impl Contents {
 
     /// Returns whether the thread was retrying.
     pub fn end_retry(&mut self, thread: Option<u32>) -> bool {
-        let others =
-            |rare: &mut Box<Rare>| rare.retrying.extract_if(.., |it| *it == thread).count();
-        self.rare.as_mut().map_or(0, others) > 0
+        let retrying = self.rare.as_mut().map(|rare| &mut rare.retrying);
+        retrying.is_some_and(|all| all.extract_if(.., |it| *it == thread).count() > 0)
     }
 }
 
@@ -410,6 +413,10 @@ impl Contents {
         self.rare.get_or_insert_default()
     }
 
+    fn environment(&self) -> Option<&Environment> {
+        Some(&self.rare.as_ref().filter(|_| self.has_view)?.environment)
+    }
+
     fn backups(&self) -> impl Iterator<Item = &Backup> {
         self.rare.iter().flat_map(|rare| &rare.backups)
     }
@@ -425,33 +432,18 @@ impl Contents {
     }
 
     fn plain_attributes(&self, slot: u32) -> Result<Attributes> {
-        let Stamp { mode, uid, gid, .. } = self.stamp;
-        let (kind, len, links, mode, mtime) = if slot == 0 {
-            // Whoever may read the package may enter its folder.
-            let mode = mode & 0o666 | (mode & 0o444) >> 2;
-            (Kind::Directory, 0, 2, mode, self.stamp.mtime())
-        } else {
+        let mut shown = Attributes::of_folder(self.ino(slot), &self.stamp);
+        if slot != 0 {
             let node = self.nodes.get(slot)?;
-            let kind = if node.role == Role::Symlink {
-                Kind::Symlink
-            } else {
-                Kind::File
+            shown.kind = match node.role {
+                Role::Symlink => Kind::Symlink,
+                _ => Kind::File,
             };
-            let mode = mode & if self.is_read_only { 0o444 } else { 0o666 };
-            (kind, node.len, node.has_name().into(), mode, node.mtime)
-        };
-        Ok(Attributes {
-            ino: self.ino(slot),
-            kind,
-            len,
-            holes: 0,
-            links,
-            mode,
-            uid,
-            gid,
-            atime: mtime,
-            mtime,
-        })
+            shown.mode &= if self.is_read_only { 0o444 } else { 0o666 };
+            (shown.len, shown.links) = (node.len, node.has_name().into());
+            (shown.atime, shown.mtime) = (node.mtime, node.mtime);
+        }
+        Ok(shown)
     }
 
     /// Gives a node a name, which any other node loses.

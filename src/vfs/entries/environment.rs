@@ -24,7 +24,7 @@ pub enum Stage {
     TextOnly,
 }
 
-#[derive(Clone, Copy, Default)]
+#[derive(Default)]
 pub struct Environment {
     stage: Stage,
     looks_deleted: bool,
@@ -43,11 +43,6 @@ impl Environment {
 
     pub fn lists_view(&self) -> bool {
         self.stage >= Stage::Unpacked
-    }
-
-    /// Whether the caller must find no file of this name, because it is about to unpack to it.
-    pub fn yields(&self, name: &[u8], program: impl FnOnce() -> Program) -> bool {
-        name == VIEW && !self.lists_view() && program() == Program::Bunzip2
     }
 
     pub fn mtime_of(&self, name: &[u8]) -> Option<SystemTime> {
@@ -97,6 +92,11 @@ impl Stage {
 
 pub fn is_either(name: &[u8]) -> bool {
     matches!(name, VIEW | STORED)
+}
+
+/// Whether the caller is about to make a file of this name, and refuses to if it finds one.
+pub fn is_unpacking_to(name: &[u8], caller: &Caller) -> bool {
+    name == VIEW && Program::of(caller) == Program::Bunzip2
 }
 
 /// Whether the answer to a lookup can depend on who asks, so that the kernel must not cache it.

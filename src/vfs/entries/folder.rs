@@ -11,7 +11,6 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::contents::{Claim, Contents, Seen};
-use super::dropped::DroppedEdits;
 use super::values::{Values, fingerprint};
 use crate::error::{Errno, Error, Result};
 use crate::format::{Draft, Package};
@@ -20,6 +19,7 @@ use crate::store::disk::file::changed_meanwhile;
 use crate::store::history::{Author, Origin};
 use crate::store::{Opened, Saver, Stamp, Store, retry_if_stale};
 use crate::text::Printable;
+use crate::vfs::dropped::DroppedEdits;
 use crate::vfs::inode::{Attributes, Ino, Overrides};
 use crate::vfs::stale::{Announcer, Stale};
 
@@ -109,11 +109,6 @@ impl Folder {
         self.lock().set_attributes(slot, new)
     }
 
-    /// Ends a read-only handle.
-    pub fn release(&self, slot: u32) {
-        self.lock().release(slot);
-    }
-
     /// Follows the package, if a scan has found another version than the folder shows.
     pub fn notice(&self, found: Option<Stamp>) {
         if !self.lock().shows(found) {
@@ -126,11 +121,6 @@ impl Folder {
             let file = self.describe(&node.name);
             log::warn!("{file}: scratch file dropped, because {reason}");
         }
-    }
-
-    /// Fails if the file's last edit could not be saved.
-    pub fn ensure_not_failed(&self, slot: u32) -> Result<()> {
-        self.lock().nodes().get(slot)?.ensure_not_failed()
     }
 
     /// The package as it is now and its edition, if the caller may read it.
@@ -151,12 +141,7 @@ impl Folder {
         })
     }
 
-    #[cfg(test)]
-    pub fn node_count(&self) -> usize {
-        self.lock().nodes().iter().count()
-    }
-
-    pub(super) fn lock(&self) -> Locked<'_> {
+    pub fn lock(&self) -> Locked<'_> {
         self.contents.lock()
     }
 
@@ -193,16 +178,13 @@ impl Folder {
             let opened = self.shared.store.reader.open(self.path());
             self.follow(opened.as_ref().ok()).and(opened)
         });
-        match opened {
-            Err(error) if error.is_damage() && !self.lock().is_first_report() => {
-                Err(error.errno().into())
-            }
-            Err(error) if error.is_damage() => {
-                log::error!("{error}");
-                Err(error.errno().into())
-            }
-            opened => opened,
+        let Some(damage) = opened.as_ref().err().filter(|error| error.is_damage()) else {
+            return opened;
+        };
+        if self.lock().is_first_report() {
+            log::error!("{damage}");
         }
+        Err(damage.errno().into())
     }
 
     /// Runs `look` if the caller may read the version that the contents show afterwards.
@@ -248,11 +230,8 @@ impl Folder {
     }
 
     pub(super) fn note_dropped(&self, name: &[u8], errno: Errno) {
-        let cause = format!(
-            "{}: sync fails, because an edit was dropped",
-            self.describe(name)
-        );
-        (self.shared.dropped).note(self.ino(), Error::new(errno, cause));
+        let error = Error::new(errno, "sync fails, because an edit was dropped");
+        (self.shared.dropped).note(self.ino(), error.about(self.describe(name)));
     }
 
     pub(super) fn saver(&self) -> &Saver {
@@ -304,12 +283,8 @@ impl Folder {
 }
 
 fn holds(opened: &Opened<'_>, Claim(key, seen): &Claim) -> bool {
-    let entry = |name: &[u8]| {
-        opened
-            .package
-            .position(name)
-            .and_then(|_| opened.value(name).ok()?)
-    };
+    let is_real = |name: &[u8]| opened.package.position(name).is_some();
+    let entry = |name: &[u8]| is_real(name).then(|| opened.value(name).ok()?)?;
     match *seen {
         Seen::Fingerprint(seen) => fingerprint(key, entry) == seen,
         Seen::Len(len) => opened.value_len(key).ok() == Some(Some(len)),

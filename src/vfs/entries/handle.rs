@@ -12,12 +12,12 @@ use super::closing::{Closing, Usage};
 use super::contents::Contents;
 use super::environment::Stage;
 use super::folder::Folder;
-use super::node::Role;
+use super::node::{Node, Role};
 use super::reading::prepare_to_open;
 use super::snapshot::Snapshot;
 use crate::error::{Error, Result};
+use crate::format::Package;
 use crate::format::limits::{MAX_METADATA, no_room_for_metadata};
-use crate::format::{Draft, Package};
 use crate::store::disk::access::Caller;
 use crate::store::history::Author;
 use crate::vfs::inode::Ino;
@@ -63,13 +63,9 @@ struct Progress {
 impl Handle {
     pub fn open(caller: &Caller, folder: &Arc<Folder>, slot: u32, intent: Intent) -> Result<Self> {
         let package = folder.check_writable(caller)?;
-        let node = folder
-            .lock()
-            .nodes()
-            .get(slot)
-            .map(|it| (it.name.clone(), it.is_entry()));
-        let (name, is_entry) = node?;
-        let handle = Self::prepare(caller, folder, &package, is_entry.then_some(&name), intent)?;
+        let name_of = |node: &Node| node.is_entry().then(|| node.name.clone());
+        let entry = name_of(folder.lock().nodes().get(slot)?);
+        let handle = Self::prepare(caller, folder, &package, entry.as_deref(), intent)?;
         let needs_value = intent == Intent::Change;
         let (mut contents, bytes) = prepare_to_open(caller, folder, slot, needs_value)?;
         handle.attach(&mut contents, slot, bytes)
@@ -127,11 +123,8 @@ impl Handle {
         let mut contents = self.folder.lock();
         let node = contents.nodes().get(self.slot)?;
         node.ensure_not_failed()?;
-        let (name, is_entry, len) = (
-            node.name.clone(),
-            node.is_entry(),
-            change.len_after(node.len),
-        );
+        let (name, is_entry) = (node.name.clone(), node.is_entry());
+        let len = change.len_after(node.len);
         let changed = if len > self.room.max(node.len) {
             Err(no_room_for_metadata())
         } else {
@@ -142,11 +135,12 @@ impl Handle {
         changed
             .map_err(|error| self.drop_edit(error.about(self.folder.describe(&name)), failure))?;
 
-        let mut progress = self.progress.lock();
-        if let Some(caller) = caller.filter(|_| is_entry && !progress.usage.is_written()) {
-            progress.author = Author::of(caller);
-            progress.stage = Stage::after_write(&name, caller, self.intent == Intent::Replace);
+        if let Some(caller) = caller.filter(|_| is_entry && !self.usage().is_written()) {
+            let stage = Stage::after_write(&name, caller, self.intent == Intent::Replace);
+            let (author, mut progress) = (Author::of(caller), self.progress.lock());
+            (progress.author, progress.stage) = (author, stage);
         }
+        let mut progress = self.progress.lock();
         progress.usage.note_write(caller.and_then(|it| it.pid));
         let is_due = is_entry && caller.is_some() && len >= progress.next_foresight;
         if is_due {
@@ -161,22 +155,18 @@ impl Handle {
             return Ok(());
         };
         let (folder, len) = (&self.folder, snapshot.bytes.len() as u64);
-        let edit = |draft: &mut Draft| snapshot.apply(draft, &snapshot.name).map(drop);
-        let rights = self
-            .opener
-            .is_foreign()
-            .then(|| folder.check_writable(&self.opener));
-        let foreseen =
-            (rights.transpose()).and_then(|_| folder.saver().foresee(folder.path(), len, edit));
+        let mut foreseen = (folder.saver()).foresee(folder.path(), len, snapshot.trial());
+        if self.opener.is_foreign() {
+            foreseen = folder.check_writable(&self.opener).and(foreseen);
+        }
         foreseen.map_err(|error| self.drop_edit(error, Failure::Noticed))
     }
 
     /// Notes that a descriptor is being closed, and returns whether `close` has to follow.
     pub fn note_close(&self, caller: &Caller) -> Result<bool> {
         let may_end_write = self.progress.lock().usage.note_close(caller.pid);
-        Ok(self
-            .snapshot_if(|edit| may_end_write && self.has_part(edit))?
-            .is_some())
+        let unsaved = self.snapshot_if(|edit| may_end_write && self.has_part(edit))?;
+        Ok(unsaved.is_some())
     }
 
     pub fn close(&self, caller: &Caller) -> Result<()> {
@@ -184,8 +174,7 @@ impl Handle {
             Closing::Wait => Ok(()),
             Closing::Save => self.save_if(|edit| self.has_part(edit), Failure::Silent),
             Closing::Check => self.snapshot_if(|_| true)?.map_or(Ok(()), |snapshot| {
-                let edit = |draft: &mut Draft| snapshot.apply(draft, &snapshot.name).map(drop);
-                let planned = self.folder.saver().plan(self.folder.path(), edit);
+                let planned = (self.folder.saver()).plan(self.folder.path(), snapshot.trial());
                 // The cause is logged if the save itself fails.
                 planned.map(drop).map_err(|error| error.errno().into())
             }),
@@ -210,15 +199,19 @@ impl Handle {
     }
 
     /// Lets go of the file. The handle is of no use afterwards.
-    pub(super) fn detach(&self) {
-        self.folder.release(self.slot);
+    pub fn detach(&self) {
+        self.folder.lock().release(self.slot);
     }
 
-    pub(super) fn is_abandoned(&self) -> bool {
+    pub fn is_closing(&self) -> bool {
+        self.usage().is_closing()
+    }
+
+    pub fn is_abandoned(&self) -> bool {
         self.usage().is_abandoned(self.ino())
     }
 
-    pub(super) fn report_unsaved(&self) {
+    pub fn report_unsaved(&self) {
         if let Ok(Some(Snapshot { name, .. })) = self.snapshot_if(self.is_left_to_save()) {
             let file = self.folder.describe(&name);
             log::warn!("{file}: not saved, because it is still open");
@@ -268,7 +261,6 @@ impl Handle {
             |draft| snapshot.apply(draft, &snapshot.name),
             |contents, applied| contents.mark_saved((&snapshot, applied), &snapshot.name, stage),
         );
-        drop(snapshot);
         saved.map_err(|error| self.drop_edit(error, failure))?;
         // Under this lock no write can come between the test and the reset.
         let contents = self.folder.lock();

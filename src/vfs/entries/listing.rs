@@ -82,7 +82,7 @@ fn names(caller: &Caller, folder: &Folder) -> Result<Names> {
     let named = contents.nodes().iter().filter(|node| node.has_name());
     let is_unstored = |name: &&[u8]| package.position(name).is_none() && !package.is_view(name);
     let unstored = named.map(|node| &*node.name).filter(is_unstored);
-    let view = (contents.environment().filter(|it| it.lists_view())).map(|_| VIEW);
+    let view = contents.lists_view().then_some(VIEW);
     Ok(shown
         .into_iter()
         .chain(view)

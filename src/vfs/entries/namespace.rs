@@ -7,14 +7,14 @@ use parking_lot::MutexGuard;
 
 use super::buffer::Bytes;
 use super::contents::Contents;
-use super::environment::{self, Stage};
+use super::environment::{self, Stage, is_unpacking_to};
 use super::folder::Folder;
 use super::handle::{Handle, Intent};
 use super::node::Role;
 use super::program::Program;
-use super::reading::{find, load, yields};
+use super::reading::{find, load};
 use super::scratch::{Creation, is_scratch};
-use crate::error::{Errno, Error, Result};
+use crate::error::{At, Errno, Error, Result};
 use crate::format::{Draft, Package};
 use crate::store::disk::access::{Access, Caller};
 use crate::store::history::Author;
@@ -39,13 +39,12 @@ pub fn create(
     let entry = (role == Role::Entry).then_some(name);
     let handle = Handle::prepare(caller, folder, &package, entry, intent)?;
 
+    let unpacks = is_unpacking_to(name, caller);
     let (mut contents, taken) = find(folder, name)?;
     contents.end_retry(caller.pid);
     match taken {
         None => {}
-        Some(slot) if yields(caller, &contents, slot) => {
-            drop(contents.retire(slot, Role::Outdated))
-        }
+        Some(slot) if unpacks && contents.yields(slot) => _ = contents.retire(slot, Role::Outdated),
         Some(_) if creation.is_exclusive => return Err(Errno::EXIST.into()),
         Some(_) => {
             // This has the kernel open the file that has taken the name.
@@ -55,7 +54,8 @@ pub fn create(
     }
     let slot = contents.add(name, role, 0, caller.is_foreign().then_some(caller.uid));
     let handle = handle.attach(&mut contents, slot, Bytes::default());
-    let handle = handle.map_err(|error| abandon(folder, &mut contents, slot, name, error))?;
+    let handle = handle.inspect_err(|_| _ = contents.retire(slot, Role::Gone));
+    let handle = handle.at(folder.path())?;
     contents.count_lookup(slot)?;
     Ok((contents.attributes(slot)?, handle))
 }
@@ -71,7 +71,8 @@ pub fn symlink(caller: &Caller, folder: &Folder, name: &[u8], target: &[u8]) -> 
     let slot = contents.add(name, Role::Symlink, target.len() as u64, None);
     contents.open(slot, Arc::new(target.to_vec()))?;
     contents.release(slot);
-    (contents.charge(slot)).map_err(|error| abandon(folder, &mut contents, slot, name, error))?;
+    let charged = contents.charge(slot).at(folder.path());
+    charged.inspect_err(|_| _ = contents.retire(slot, Role::Gone))?;
     contents.count_lookup(slot).and(contents.attributes(slot))
 }
 
@@ -122,7 +123,7 @@ pub fn rename(
         (charged.map_err(|error| error.about(folder.describe(to))))
             .and_then(|()| delete(caller, folder, &saving, target, update))
     };
-    folder.release(source);
+    folder.lock().release(source);
     renamed
 }
 
@@ -169,15 +170,11 @@ fn delete(
         draft.remove(&entry);
         Ok(())
     };
-    folder.save(
-        saving,
-        (Author::of(caller), &[caller]),
-        edit,
-        |contents, ()| {
-            update(contents);
-            None
-        },
-    )
+    let update = |contents: &mut Contents, ()| {
+        update(contents);
+        None
+    };
+    folder.save(saving, (Author::of(caller), &[caller]), edit, update)
 }
 
 fn role_of_new(
@@ -193,18 +190,6 @@ fn role_of_new(
     } else {
         Role::Entry
     }
-}
-
-/// Takes back a new node that could not be set up.
-fn abandon(
-    folder: &Folder,
-    contents: &mut Contents,
-    slot: u32,
-    name: &[u8],
-    error: Error,
-) -> Error {
-    contents.retire(slot, Role::Gone);
-    error.about(folder.describe(name))
 }
 
 fn no_symlink_entries(folder: &Folder, name: &[u8]) -> Error {

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::buffer::Bytes;
 use super::contents::Contents;
+use super::environment::is_unpacking_to;
 use super::folder::{Folder, Locked};
 use super::node::Role;
-use super::program::Program;
 use super::values::SHORT;
 use crate::error::{Errno, Result};
 use crate::store::disk::access::Caller;
@@ -18,18 +18,17 @@ const WORTH_CACHING: u64 = 64 << 10;
 
 /// The file that is found counts as looked up.
 pub fn lookup(caller: &Caller, folder: &Folder, name: &[u8]) -> Result<Attributes> {
+    let unpacks = is_unpacking_to(name, caller);
     let (mut contents, slot) = folder.as_reader(caller, || find(folder, name))?;
     let is_retry = contents.end_retry(caller.pid);
-    let slot = slot.filter(|&slot| !yields(caller, &contents, slot));
+    let slot = slot.filter(|&slot| !(unpacks && contents.yields(slot)));
     let slot = slot.ok_or(Errno::NOENT)?;
     let attributes = contents.count_lookup(slot).and(contents.attributes(slot));
     if is_retry {
         contents.begin_retry(caller.pid);
         drop(contents);
         // So that the `open` that follows has a value, even if the entry has changed again by then.
-        folder
-            .as_reader(caller, || load(folder, slot, u64::MAX))
-            .ok();
+        load(folder, slot, u64::MAX).ok();
     }
     attributes
 }
@@ -39,7 +38,7 @@ pub fn prefetch(folder: &Folder, name: &[u8]) {
     find(folder, name).ok();
 }
 
-/// Opens a file until `Folder::release`. A short value that the kernel has not seen is given to
+/// Opens a file until `Contents::release`. A short value that the kernel has not seen is given to
 /// `prime`, at a moment when the file has no other handle and can get none.
 pub fn open_for_reading(
     caller: &Caller,
@@ -85,15 +84,6 @@ pub(super) fn prepare_to_open<'a>(
             Err(Errno::STALE.into())
         }
     }
-}
-
-/// Whether the caller is to find no file where there is one. See `Environment::yields`.
-pub(super) fn yields(caller: &Caller, contents: &Contents, slot: u32) -> bool {
-    let node = contents.nodes().get(slot).ok();
-    let both = contents
-        .environment()
-        .zip(node.filter(|it| it.edit().is_none()));
-    both.is_some_and(|(environment, node)| environment.yields(&node.name, || Program::of(caller)))
 }
 
 /// The slot of the file that has this name now.

@@ -33,6 +33,11 @@ impl Snapshot {
         (self.edit.iter().flat_map(|edit| &edit.openers)).map(|opener| &**opener)
     }
 
+    /// The edit that a save under the file's own name would make.
+    pub fn trial(&self) -> impl Fn(&mut Draft) -> Result<()> {
+        |draft| self.apply(draft, &self.name).map(drop)
+    }
+
     /// Makes the file the entry `to`, in place of its source.
     pub fn apply(&self, draft: &mut Draft, to: &[u8]) -> Result<Applied> {
         let source = self.source.as_deref().unwrap_or(to);

@@ -8,9 +8,9 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-use super::handle::Handle;
+use super::entries::Handle;
+use super::inode::Ino;
 use crate::error::{Errno, Result};
-use crate::vfs::inode::Ino;
 
 /// How long a release may take to arrive. If none does, a child still has the file open.
 const RELEASE_DELAY: Duration = Duration::from_secs(1);
@@ -78,10 +78,11 @@ impl Handles {
         }
     }
 
-    /// Ends the mount's writing. At an unmount the kernel drops the releases that are on their way.
+    /// Ends the mount's writing. At an unmount the kernel drops the releases that are on their way,
+    /// and at a signal a `close` may still be waiting its turn.
     pub fn close(&self, is_unmounted: bool) {
         for (_, handle, is_released) in self.unsaved(|_| true) {
-            if is_released || (is_unmounted && handle.is_abandoned()) {
+            if is_released || ((is_unmounted || handle.is_closing()) && handle.is_abandoned()) {
                 handle.finish();
             }
         }

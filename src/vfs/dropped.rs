@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use parking_lot::Mutex;
 
+use super::inode::Ino;
 use crate::error::{Error, Result};
-use crate::vfs::inode::Ino;
 
 /// The last dropped edit of each folder, and the users who have been told of it.
 #[derive(Default)]

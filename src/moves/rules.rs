@@ -100,8 +100,10 @@ fn repository_name(repository: &Path) -> String {
     }
 }
 
+/// The text with no byte-order mark, and with LF for every kind of line end that Portage takes.
 fn read_text(file: &Path) -> Result<String> {
     let bytes = fs::read(file).at(file)?;
     let text = String::from_utf8_lossy(&bytes);
-    Ok(text.trim_start_matches('\u{feff}').to_owned())
+    let text = text.trim_start_matches('\u{feff}');
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }

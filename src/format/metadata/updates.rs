@@ -158,6 +158,9 @@ impl Line {
     fn parse(text: &str) -> Result<Option<Self>, String> {
         let (name, action) = match *text.split_whitespace().collect::<Vec<_>>() {
             [] => return Ok(None),
+            _ if text.contains('\0') => {
+                return Err("has NUL bytes; if the file is UTF-16, save it as UTF-8".to_owned());
+            }
             ["move", from, to] => {
                 if let Some(bad) = [from, to].into_iter().find(|name| !is_name(name)) {
                     return Err(format!("'{bad}' is not of the form CATEGORY/NAME"));
@@ -418,5 +421,6 @@ mod tests {
         );
         assert!(faults.iter().map(|fault| fault.0).eq(3..=9), "{faults:?}");
         assert_eq!(updates.lines.len(), 2);
+        assert!(updates.read("m\0o\0v\0e\0")[0].1.contains("UTF-16"));
     }
 }

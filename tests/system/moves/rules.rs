@@ -17,7 +17,7 @@ fn files_go_by_year_and_quarter_and_then_by_name() {
     let files = [
         "4Q-2023", "1Q-2024", "2Q-2024", "1Q-2025", "0-local", "extra",
     ];
-    let host = host_depending_on("a/p0 a/p1 a/p2 a/p3 a/p4");
+    let host = host_depending_on("b/p0 b/p1 b/p2 b/p3 b/p4");
     for (at, pair) in files.windows(2).enumerate() {
         host.sh(&format!(
             "cd main/profiles/updates
@@ -26,15 +26,15 @@ fn files_go_by_year_and_quarter_and_then_by_name() {
         ));
     }
     host.sh("cd main/profiles/updates; mkdir folder; echo junk | tee .hidden folder/file");
-    let report = host.sh("xpakfs move --repo main binpkgs");
-    assert_has(&report, "updated 0");
+    host.sh("xpakfs move --repo main binpkgs");
+    assert_eq!(host.entry(PATH, "RDEPEND"), "a/p0 a/p1 a/p2 a/p3 a/p4\n");
 }
 
 #[test]
 fn a_bad_line_is_named_and_the_rest_are_applied_whatever_the_line_ends() {
     let host = host_depending_on("a/one\n\ta/two  a/three");
     host.sh(
-        r"printf '\xef\xbb\xbfmove a/one b/one\r\n\r\nmove a/two \033[2J\r\nmove a/three b/three' \
+        r"printf '\xef\xbb\xbfmove a/one b/one\r\n\rmove a/two \033[2J\r\nmove a/three b/three' \
         >main/profiles/updates/1Q-2024",
     );
     let outcome = host.run("xpakfs move --repo main --rule 'mv a b' binpkgs");

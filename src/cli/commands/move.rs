@@ -95,7 +95,9 @@ pub fn run(arguments: &arguments::Move) -> Result<ExitCode> {
     runner.progress.finish_and_clear();
     let closed = store.saver.close();
     if !arguments.dry_run && copies < plan.copies.len() {
-        (plan.copies.iter()).for_each(|copy| remove_empty_parents(&copy.path));
+        for copy in &plan.copies {
+            remove_empty_parents(&copy.path, copy.original);
+        }
     }
 
     let is_interrupted = runner.is_interrupted.load(Ordering::Relaxed);

@@ -56,8 +56,11 @@ pub fn run(arguments: &arguments::Undo) -> Result<ExitCode> {
     }
     store.saver.close()?;
     if !arguments.dry_run {
-        let copies = saves.iter().filter(|save| save.record.copy.is_some());
-        copies.for_each(|save| remove_empty_parents(&save.record.package));
+        for Save { record, .. } in &saves {
+            if let Some(copy) = &record.copy {
+                remove_empty_parents(&record.package, &copy.original);
+            }
+        }
     }
     Ok(output::status(is_complete && after_loss.is_none()))
 }

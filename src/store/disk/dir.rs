@@ -137,9 +137,11 @@ impl Dir {
     }
 }
 
-/// Removes the directory of `file` if it is empty, and then likewise the one above.
-pub fn remove_empty_parents(file: &Path) {
-    for dir in file.ancestors().skip(1).take(2) {
+/// Takes back [`Dir::make_holding`]: removes the empty directories above `file` that are not above
+/// `model` too.
+pub fn remove_empty_parents(file: &Path, model: &Path) {
+    let parents = file.ancestors().skip(1);
+    for dir in parents.take_while(|dir| !model.starts_with(dir)) {
         if let Ok((parent, name)) = Dir::holding(dir) {
             fs::unlinkat(parent, name, AtFlags::REMOVEDIR).ok();
         }

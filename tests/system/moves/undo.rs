@@ -77,6 +77,16 @@ fn a_copy_goes_once_its_edits_are_undone() {
 }
 
 #[test]
+fn undo_removes_no_directory_that_the_move_did_not_need() {
+    let host = Host::new();
+    put(&host, "app-misc/old-1.tbz2", build("app-misc/old-1", 1, ""));
+    host.sh(&format!(
+        "{MOVE} binpkgs; rm -r binpkgs/*; xpakfs undo binpkgs"
+    ));
+    assert!(host.source.exists());
+}
+
+#[test]
 fn a_run_goes_on_without_history() {
     for (option, warns) in [("nohistory", false), ("history=binpkgs/Packages/dir", true)] {
         let host = host_of(Format::Xpak);

@@ -10,8 +10,8 @@ use clap::{Command, CommandFactory, Parser};
 
 use super::arguments::Arguments;
 
-/// A command whose name an earlier release took for a SOURCE. Scripts may mount a directory of
-/// that name, so the word is a command only with one of the command's options.
+/// A command whose name may also be a SOURCE. Existing scripts may mount a directory of that
+/// name, so the word is a command only with one of the command's options.
 struct Namesake {
     name: &'static str,
     options: [&'static str; 2],
@@ -53,7 +53,7 @@ pub fn arguments() -> Arguments {
             _ => error.exit(),
         }
     });
-    // Else `xpakfs -v log binpkgs` would mount `log` over the packages.
+    // Without this refusal, `xpakfs -v log binpkgs` would mount `log` over the packages.
     if let Some(name) = arguments.mount.source.as_deref().and_then(Path::to_str)
         && NAMESAKES.iter().all(|namesake| namesake.name != name)
         && Arguments::command().find_subcommand(name).is_some()

@@ -12,7 +12,7 @@ use crate::format::{Change, environment};
 use crate::text::Printable;
 
 const CONTEXT_LINES: usize = 3;
-/// After this long a diff settles for being right rather than short.
+/// After this long, the search for the shortest diff ends with a correct but longer one.
 const PATIENCE: Duration = Duration::from_secs(1);
 
 /// An entry before or after a save.

@@ -15,7 +15,7 @@ pub struct Record {
     pub untouched: Option<usize>,
 }
 
-/// What became of one entry. `None` means that it is absent. `V` is a value, or stands for one.
+/// What became of one entry. `None` means that it is absent. `V` is its value, or a hash of that.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Change<V = Vec<u8>> {
     pub name: Vec<u8>,
@@ -101,7 +101,7 @@ impl Draft {
         }
     }
 
-    /// Sets an entry or the view. A new entry goes last.
+    /// Sets an entry, or the view: `environment.bz2` as plain text. A new entry goes last.
     pub fn write(&mut self, name: &[u8], value: &[u8]) -> Result<()> {
         if !self.is_view(name) {
             self.put(name, value, usize::MAX);
@@ -136,7 +136,7 @@ impl Draft {
         }
     }
 
-    /// Removes every real entry of that name, so that no earlier one comes to light.
+    /// Removes every real entry of that name, so that no hidden duplicate takes its place.
     pub fn remove(&mut self, name: &[u8]) {
         self.remember(name);
         self.records.retain(|record| record.name != name);
@@ -166,7 +166,7 @@ impl Draft {
         if !self.is_view(VIEW) || value == original || !environment::is_text(value) {
             return Ok(false);
         }
-        // Starting from the original, the same text keeps the same bytes.
+        // With the original back in place, `write` keeps its bytes if the text has not changed.
         let (original, text) = (original.to_vec(), value.to_vec());
         self.put(STORED, &original, usize::MAX);
         self.write(VIEW, &text).map(|()| true)

@@ -68,7 +68,7 @@ pub fn has_package_extension(name: &[u8]) -> bool {
     EXTENSIONS.iter().any(|extension| name.ends_with(extension))
 }
 
-/// The name in a complete name and version.
+/// The `PN` of a `PF`, such as `foo` of `foo-1.0-r1`. `None` if there is no valid version.
 pub fn package_name(pf: &[u8]) -> Option<&[u8]> {
     let (mut name, mut version) = split_last(pf)?;
     if version.strip_prefix(b"r").is_some_and(is_number) {

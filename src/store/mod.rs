@@ -3,8 +3,8 @@
 //! Every change goes through [`Saver`]. Paths are absolute and free of symlinks, and no
 //! descriptor outlives the call that opened it.
 //!
-//! Locks are taken in this order: a package's lock file, the index's lock file, whatever the
-//! caller of `save` pauses.
+//! Locks are taken in this order: a package's lock file, the index's lock file, and then any lock
+//! that the `pause` given to [`Saver::save`] takes.
 
 pub mod digest;
 pub mod disk;
@@ -26,7 +26,7 @@ pub use self::reader::{Opened, Reader};
 pub use self::save::Saver;
 pub use self::source::{Scan, Source};
 
-/// The three parts with state of their own.
+/// Reads packages, saves them, and keeps their indexes right.
 pub struct Store {
     pub reader: Arc<Reader>,
     pub indexes: Arc<Indexes>,

@@ -20,7 +20,7 @@ pub struct Place<'a> {
     path: &'a Path,
     identity: Identity,
     kind: Kind,
-    /// The one in the file name.
+    /// The build id in the file name, which may differ from the `BUILD_ID` entry.
     build_id: Option<u64>,
 }
 
@@ -60,7 +60,7 @@ impl<'a> Place<'a> {
         })
     }
 
-    /// The PKGDIR in which Portage would find the package where it is.
+    /// The PKGDIR for which the package's present path is a proper one, if there is any.
     pub fn pkgdir(&self) -> Option<&'a Path> {
         let proper = self.relative(self.build_id);
         let old = Path::new(ALL).join(self.file_name(None));
@@ -71,19 +71,19 @@ impl<'a> Place<'a> {
         self.path.ancestors().nth(found.components().count())
     }
 
-    /// A proper name that no file beside it has.
+    /// A proper file name for the package that is free in its present directory.
     pub fn free_name(&self) -> PathBuf {
         let name = |build_id| PathBuf::from(self.file_name(build_id));
         name(self.free_build_id(|build_id| self.path.with_file_name(name(build_id))))
     }
 
-    /// A proper place in `pkgdir` that no file has.
+    /// A proper path for the package in `pkgdir` that is free.
     pub fn free_path(&self, pkgdir: &Path) -> PathBuf {
         let path = |build_id| pkgdir.join(self.relative(build_id));
         path(self.free_build_id(path))
     }
 
-    /// The directories in which Portage would look for builds of `other` beside this package.
+    /// The directories in which Portage would look for builds of `other` in this package's PKGDIR.
     pub fn dirs_for(&self, other: &Identity) -> Vec<PathBuf> {
         let Some(pkgdir) = self.pkgdir() else {
             return self.path.parent().map(Path::to_owned).into_iter().collect();
@@ -106,7 +106,8 @@ impl<'a> Place<'a> {
         }
     }
 
-    /// Stays as near as it can to the layout that the package is in.
+    /// The first build id whose `path` is free: none if the package's layout has none, then the
+    /// package's own, then 1 and up.
     fn free_build_id(&self, path: impl Fn(Option<u64>) -> PathBuf) -> Option<u64> {
         let is_in_own_dir = self
             .path

@@ -4,7 +4,8 @@
 //!
 //! A rewrite replaces the metadata, its signature and the Manifest. Every other member, inner
 //! or outer, keeps its bytes, except for two kinds that hold nothing and that Portage refuses:
-//! directories, and entries that a later one of the same name hides.
+//! directories, and entries that a later one of the same name hides. Under a new top folder the
+//! outer members get new headers too.
 
 mod container;
 pub(super) mod manifest;
@@ -37,7 +38,7 @@ struct Gpkg {
     metadata: Vec<u8>,
     /// Where each entry stands in the inner tar, headers included.
     entry_members: Vec<Range<u64>>,
-    /// The same for what is not an entry, such as a link.
+    /// Where the inner tar's other members stand, such as links.
     other_members: Vec<Range<u64>>,
     inner_flaws: Vec<Flaw>,
 }

@@ -45,8 +45,8 @@ impl Dir {
         Ok((Self::open_unnamed(dir).at(file)?, name))
     }
 
-    /// The directory that is to hold `file`. Missing directories are made durably, each with the
-    /// mode and if possible the owner of the directory that lies as far above the file `model`.
+    /// Opens the directory of `file`, and first makes it and its parents durably if they are
+    /// missing. Each gets the mode, and if possible the owner, of the matching parent of `model`.
     pub fn make_holding(file: &Path, model: &Path) -> Result<Self> {
         let (path, model) = file
             .parent()

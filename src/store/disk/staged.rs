@@ -34,7 +34,7 @@ pub struct Staged<'a> {
 }
 
 impl<'a> Staged<'a> {
-    /// The lock is what tells recovery that the file is not a dead process's.
+    /// Needs the target's lock, because recovery removes a staged file whose lock nobody holds.
     pub fn create(lock: &'a Lock<'_>, target: &'a OsStr) -> Result<Self> {
         let (dir, name) = (lock.dir(), Kind::new_staged().name_beside(target));
         let file = dir.create(&name).at(&dir.join(&name))?;
@@ -75,7 +75,8 @@ impl<'a> Staged<'a> {
         Ok(self.file.sync_all()?)
     }
 
-    /// With no old file, takes the directory's owner if it may and its rights, and syncs.
+    /// For a target that does not exist yet: takes the directory's permissions, and its owner if
+    /// that is allowed, and syncs.
     pub fn finish_as_first(&self) -> Result<()> {
         let dir = Stamp::of_open(self.dir)?;
         self.take_owner(&dir).ok();
@@ -136,7 +137,7 @@ impl<'a> Staged<'a> {
         Stamp::of_open(&self.file)
     }
 
-    /// Freeing a large file's blocks takes long, and is done by the last process to close the file.
+    /// Freeing a large file's blocks takes long, and happens when the file is last closed.
     /// One thread does that for all saves. While its queue is full, each save frees its own file.
     fn discard_in_background(&self, displaced: &Stamp) {
         static QUEUE: LazyLock<SyncSender<File>> = LazyLock::new(|| {

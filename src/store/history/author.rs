@@ -8,7 +8,7 @@ use rustix::process::geteuid;
 use crate::store::disk::access::Caller;
 use crate::store::disk::process;
 
-/// Enough to tell commands apart. Each record holds a copy.
+/// How much of a command line is kept. Each record repeats it, and its start tells commands apart.
 const MAX_COMMAND_LINE: usize = 256;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

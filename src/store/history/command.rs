@@ -20,7 +20,7 @@ pub struct Command<'a> {
     pub saves: Vec<&'a Save>,
     /// The saves that no undo has dealt with.
     pub standing: Vec<&'a Save>,
-    /// An undo has had to leave some of it as it was.
+    /// An undo could not take back all of its changes.
     pub was_passed_over: bool,
 }
 

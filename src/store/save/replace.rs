@@ -30,7 +30,8 @@ pub struct Replacement<'a> {
 }
 
 impl Replacement<'_> {
-    /// Returns the new version, and what `pause` returned just before that appeared.
+    /// Replaces the package. `pause` runs just before the new file appears, and its result is
+    /// returned with the new stamp.
     pub fn run<G>(
         &self,
         opened: Opened<'_>,
@@ -207,8 +208,8 @@ pub fn corrupt() -> Error {
     Error::new(Errno::IO, cause)
 }
 
-/// A file that is written in place under a save fails it in any number of ways, and each of them
-/// deserves another try.
+/// Names the package in a save's error. If another program has written the package in place during
+/// the save, any error may follow from that, so the error becomes ESTALE and the save is retried.
 fn blame(error: Error, dir: &Dir, name: &OsStr, before: &Stamp) -> Error {
     let error = match dir.stamp(name) {
         Ok(now) if now.is_same_file(before) && !now.is_same_content(before) => changed_meanwhile(),

@@ -1,5 +1,5 @@
 //! Shell completions. clap's scripts for zsh and fish expect a command to follow the options and
-//! paths of a mount, whereas ours stands in their place, so each gets its own way to find it.
+//! paths of a mount, but our commands come first. So both scripts get code that finds the command.
 
 use clap::{Args, Command, CommandFactory, ValueEnum};
 use clap_complete::Shell;
@@ -16,7 +16,7 @@ pub fn zsh() -> String {
     for command in Arguments::command().get_subcommands().chain([&mount]) {
         let name = format!("xpakfs-{}", command.get_name());
         let script = script(Shell::Zsh, command.clone(), &name);
-        // Its end would run the function at once.
+        // The end of clap's script would call the completion function at once, so it is cut off.
         text.extend(script.split("if [ \"$funcstack").next());
     }
     let commands = commands();

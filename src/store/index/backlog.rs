@@ -14,7 +14,7 @@ use super::update::Update;
 use crate::format::index::PackedFields;
 use crate::store::disk::file::Stamp;
 use crate::store::disk::leftover::Marker;
-use crate::store::times::until_next_second;
+use crate::store::times::{Turn, until_next_second};
 
 /// A run is this many saves and more, each within `RUN_GAP` of the last.
 const RUN_LENGTH: u32 = 10;
@@ -181,7 +181,7 @@ impl Backlog {
 
     /// Returns when it is time to pay: the run has paused, or has gone on for long enough given
     /// what the last write took, or the debts that were put back have their new second.
-    pub fn wait_until_due(&self, last_write: Duration) {
+    pub fn wait_until_due(&self, last_write: Duration) -> Turn {
         let mut state = self.state.lock();
         self.has_debts
             .wait_while(&mut state, |state| state.debts.is_empty());
@@ -194,7 +194,8 @@ impl Backlog {
                 None => next_second,
             };
             let Some(rest) = due.checked_duration_since(Instant::now()) else {
-                return;
+                let is_in_run = state.last_debt.is_some_and(|last| last.elapsed() < PAUSE);
+                return if is_in_run { Turn::Interim } else { Turn::Last };
             };
             MutexGuard::unlocked(&mut state, || thread::sleep(rest));
         }

@@ -38,7 +38,7 @@ use super::disk::file::Stamp;
 use super::disk::leftover::Marker;
 use super::disk::lock::Lock;
 use super::reader::Reader;
-use super::times::until_next_second;
+use super::times::{Turn, until_next_second};
 use crate::error::{Errno, Error, Result};
 use crate::format::index::PackedFields;
 
@@ -202,8 +202,8 @@ impl Indexes {
             let mut was_failing = false;
             loop {
                 let last_write = *indexes.paying.lock();
-                indexes.backlog.wait_until_due(last_write);
-                let outcome = indexes.pay_all();
+                let turn = indexes.backlog.wait_until_due(last_write);
+                let outcome = indexes.pay_all(turn);
                 if let (Err(error), false) = (&outcome, was_failing) {
                     log::error!("the index is behind, and will be tried again: {error}");
                 }
@@ -221,14 +221,17 @@ impl Indexes {
     pub fn catch_up(&self, package: &Path) -> Result<()> {
         let mut took = self.paying.lock();
         let index = self.backlog.index_behind(package);
-        index.map_or(Ok(()), |index| self.pay(&index, &mut took))
+        index.map_or(Ok(()), |index| self.pay(&index, Turn::Last, &mut took))
     }
 
     /// Returns once the index shows every save so far, to clients too. That may mean waiting for
     /// the next second.
     pub fn sync(&self) -> Result<()> {
         let called = Instant::now();
-        while self.pay_all()?.is_some_and(|oldest| oldest <= called) {
+        while self
+            .pay_all(Turn::Last)?
+            .is_some_and(|oldest| oldest <= called)
+        {
             thread::sleep(until_next_second());
         }
         Ok(())
@@ -254,7 +257,7 @@ impl Indexes {
         let unseen = time.mtime();
         while !time.is_new && time.mtime() <= unseen {
             thread::sleep(until_next_second());
-            time = StagedIndex::new(&lock()?, &Updates::new())?.commit()?;
+            time = StagedIndex::new(&lock()?, &Updates::new(), Turn::Last)?.commit()?;
         }
         Ok(corrections.into_iter().map(|it| it.package).collect())
     }
@@ -344,22 +347,22 @@ impl Indexes {
             return Ok(None);
         }
         let updates = Updates::from([(stanza_path(lock.dir().path(), package), update)]);
-        StagedIndex::new(lock, &updates).map(Some)
+        StagedIndex::new(lock, &updates, Turn::Last).map(Some)
     }
 
     /// Pays what can be paid now, and returns the time at which the oldest remaining debt arose.
-    fn pay_all(&self) -> Result<Option<Instant>> {
+    fn pay_all(&self, turn: Turn) -> Result<Option<Instant>> {
         let mut took = self.paying.lock();
         *took = Duration::ZERO;
         let mut outcome = Ok(());
         for index in self.backlog.indexes() {
-            outcome = outcome.and(self.pay(&index, &mut took));
+            outcome = outcome.and(self.pay(&index, turn, &mut took));
         }
         self.backlog.set_failing(outcome.is_err());
         outcome.map(|()| self.backlog.oldest())
     }
 
-    fn pay(&self, index: &Path, took: &mut Duration) -> Result<()> {
+    fn pay(&self, index: &Path, turn: Turn, took: &mut Duration) -> Result<()> {
         let dir = match Dir::open(index) {
             Err(error) if error.errno() == Errno::NOENT => {
                 // The markers are in the missing directory. If it comes back, recovery finds them.
@@ -375,7 +378,7 @@ impl Indexes {
         let lock = Lock::acquire(&dir, PLAIN.as_ref())?;
         let started = Instant::now();
         let mut debts = self.backlog.take(index);
-        let outcome = payment::pay(&self.reader, &lock, &mut debts);
+        let outcome = payment::pay(&self.reader, &lock, &mut debts, turn);
         self.backlog.put_back(index, debts);
         *took += started.elapsed();
         outcome

@@ -14,10 +14,11 @@ use crate::store::disk::file::{Stamp, retry_if_stale};
 use crate::store::disk::leftover::Marker;
 use crate::store::disk::lock::Lock;
 use crate::store::reader::Reader;
+use crate::store::times::Turn;
 
 /// Removes the paid debts from `debts`. A debt is paid once HTTP clients can see its stanza.
-pub fn pay(reader: &Reader, lock: &Lock<'_>, debts: &mut Debts) -> Result<()> {
-    let Some((index, next)) = file::next_time(lock.dir().path())? else {
+pub fn pay(reader: &Reader, lock: &Lock<'_>, debts: &mut Debts, turn: Turn) -> Result<()> {
+    let Some((index, next)) = file::next_time(lock.dir().path(), turn)? else {
         settle(debts, |_| true);
         return Ok(());
     };
@@ -34,7 +35,7 @@ pub fn pay(reader: &Reader, lock: &Lock<'_>, debts: &mut Debts) -> Result<()> {
             updates.insert(stanza_path(lock.dir().path(), package), update);
         }
     }
-    let time = (!updates.is_empty()).then(|| StagedIndex::new(lock, &updates)?.commit());
+    let time = (!updates.is_empty()).then(|| StagedIndex::new(lock, &updates, turn)?.commit());
     match time.transpose()? {
         Some(time) if !time.is_new => {
             for debt in debts.values_mut() {

@@ -13,6 +13,7 @@ use crate::format::index::{Block, Fields, PackedFields};
 use crate::store::disk::file::Stamp;
 use crate::store::disk::lock::Lock;
 use crate::store::reader::Reader;
+use crate::store::times::Turn;
 
 /// What is to become of a package's stanza.
 pub struct Correction {
@@ -92,5 +93,6 @@ pub fn stage<'a>(
         makes_gzipped,
         Cursor::new(content),
         &updates.collect(),
+        Turn::Last,
     )
 }

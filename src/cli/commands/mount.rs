@@ -14,7 +14,6 @@ use crate::error::{At, Errno, Error, Result};
 use crate::fuse::Mount;
 use crate::store::history::History;
 use crate::store::recover::recover;
-use crate::store::save::gpg::Key;
 use crate::store::source::watch::Watcher;
 use crate::store::{Source, Store};
 use crate::vfs::Vfs;
@@ -54,7 +53,7 @@ pub fn run(arguments: &arguments::Mount) -> Result<ExitCode> {
     };
     let store = Store::new(options.for_saving(history)?);
     // Nobody may be there to answer a later prompt, and the save that caused it would hang.
-    store.saver.key().map(Key::stop_prompting).transpose()?;
+    store.saver.key().inspect(|key| key.stop_prompting());
     let mut watcher = Watcher::new(source.clone(), options.poll);
     let scan = watcher.scan_all();
     let hides_files = || {

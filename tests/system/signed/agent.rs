@@ -111,7 +111,7 @@ fn a_daemon_keeps_the_agent_awake_too() {
 }
 
 #[test]
-fn a_forgotten_passphrase_fails_open_or_write_and_prompts_nobody() {
+fn a_forgotten_passphrase_fails_open_or_write_after_one_unanswered_prompt() {
     for agent_options in ["", "no-allow-loopback-pinentry"] {
         let (host, mount) = mount_locked(agent_options);
         let mut held = File::options()
@@ -132,14 +132,32 @@ fn a_forgotten_passphrase_fails_open_or_write_and_prompts_nobody() {
         }
         assert_eq!(
             (prompts(&host), &*text(mount.join("foo-1.0/USE"))),
-            (1, "doc\n")
+            (2, "doc\n")
         );
 
-        // The remedy that the log names.
+        // The remedy that the log names, once the unanswered prompt has been closed.
         let log = mount.log();
         let remedy = log.lines().find_map(|line| line.split_once("run: "));
-        host.sh(&format!("rm asked; {}", remedy.unwrap().1));
+        host.sh(&format!(
+            "gpgconf --kill gpg-agent; rm asked; {}",
+            remedy.unwrap().1
+        ));
         host.sh("echo gtk >mnt/foo-1.0/USE");
+        mount.finish();
+        assert_has(&host.index(), "USE: gtk\n");
+    }
+}
+
+#[test]
+fn a_pinentry_that_answers_by_itself_keeps_a_mount_signing() {
+    for agent_options in ["", "'default-cache-ttl 0'"] {
+        let host = host_with(&["foo"]);
+        host.sh("xpakfs sign --key new@ binpkgs");
+        lock_a_key(&host, "ed25519", agent_options);
+        host.sh("sed -i /continue/d pinentry");
+        let mount = host.mount_with("-o sign=locked@");
+        host.sh("gpgconf --reload gpg-agent; echo doc >mnt/foo-1.0/USE
+            gpgconf --reload gpg-agent; sed -i s/doc/gtk/ mnt/foo-1.0/USE");
         mount.finish();
         assert_has(&host.index(), "USE: gtk\n");
     }

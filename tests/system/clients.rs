@@ -1,6 +1,6 @@
 //! HTTP clients and rsync mirrors get every edit, however quickly saves follow each other.
 
-mod server;
+pub mod server;
 
 use std::collections::HashSet;
 use std::time::SystemTime;

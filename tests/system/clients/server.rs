@@ -8,8 +8,9 @@ use crate::support::*;
 /// Serves a host's SOURCE from one process, until it is dropped.
 pub struct Server {
     child: Child,
-    address: String,
-    log: PathBuf,
+    pub address: String,
+    /// One line for each request, in the common log format.
+    pub log: PathBuf,
 }
 
 impl Server {
@@ -39,7 +40,10 @@ impl Server {
             let temporary = temporary.map(|name| format!("{name}_temp_path {dir}/{name};"));
             format!(
                 "daemon off; master_process off; pid {dir}/pid; events {{}}
-                http {{ access_log {dir}/requests; {} server {{ listen {address}; root {}; }} }}",
+                http {{
+                    access_log {dir}/requests; {}
+                    server {{ listen {address}; root {}; autoindex on; }}
+                }}",
                 temporary.concat(),
                 host.source.display()
             )

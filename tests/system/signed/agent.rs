@@ -111,7 +111,7 @@ fn a_daemon_keeps_the_agent_awake_too() {
 }
 
 #[test]
-fn a_forgotten_passphrase_fails_open_or_write_after_one_unanswered_prompt() {
+fn a_forgotten_passphrase_fails_open_or_write_and_prompts_nobody() {
     for agent_options in ["", "no-allow-loopback-pinentry"] {
         let (host, mount) = mount_locked(agent_options);
         let mut held = File::options()
@@ -132,16 +132,13 @@ fn a_forgotten_passphrase_fails_open_or_write_after_one_unanswered_prompt() {
         }
         assert_eq!(
             (prompts(&host), &*text(mount.join("foo-1.0/USE"))),
-            (2, "doc\n")
+            (1, "doc\n")
         );
 
-        // The remedy that the log names, once the unanswered prompt has been closed.
+        // The remedy that the log names.
         let log = mount.log();
         let remedy = log.lines().find_map(|line| line.split_once("run: "));
-        host.sh(&format!(
-            "gpgconf --kill gpg-agent; rm asked; {}",
-            remedy.unwrap().1
-        ));
+        host.sh(&format!("rm asked; {}", remedy.unwrap().1));
         host.sh("echo gtk >mnt/foo-1.0/USE");
         mount.finish();
         assert_has(&host.index(), "USE: gtk\n");
@@ -149,18 +146,14 @@ fn a_forgotten_passphrase_fails_open_or_write_after_one_unanswered_prompt() {
 }
 
 #[test]
-fn a_pinentry_that_answers_by_itself_keeps_a_mount_signing() {
-    for agent_options in ["", "'default-cache-ttl 0'"] {
-        let host = host_with(&["foo"]);
-        host.sh("xpakfs sign --key new@ binpkgs");
-        lock_a_key(&host, "ed25519", agent_options);
-        host.sh("sed -i /continue/d pinentry");
-        let mount = host.mount_with("-o sign=locked@");
-        host.sh("gpgconf --reload gpg-agent; echo doc >mnt/foo-1.0/USE
-            gpgconf --reload gpg-agent; sed -i s/doc/gtk/ mnt/foo-1.0/USE");
-        mount.finish();
-        assert_has(&host.index(), "USE: gtk\n");
-    }
+fn an_agent_that_remembers_nothing_asks_its_pinentry_each_time() {
+    let host = host_with(&["foo"]);
+    lock_a_key(&host, "ed25519", "'default-cache-ttl 0'");
+    host.sh("sed -i /continue/d pinentry; xpakfs sign --key new@ binpkgs");
+    let mount = host.mount_with("-o sign=locked@");
+    host.sh("echo doc >mnt/foo-1.0/USE");
+    assert_has(&mount.finish(), "each save will ask");
+    assert_has(&host.index(), "USE: doc\n");
 }
 
 #[test]

@@ -2,10 +2,8 @@
 
 use std::env;
 use std::io::{self, Read};
-use std::process::{Command, Stdio};
+use std::process::Command;
 use std::sync::OnceLock;
-use std::thread;
-use std::time::{Duration, Instant};
 
 use nix::unistd::ttyname;
 use parking_lot::Mutex;
@@ -16,16 +14,12 @@ use crate::error::{Errno, Error, Result};
 use crate::format::Started;
 use crate::format::signature::{Signature, Signer, Verifier};
 use crate::parallel::{Slot, Slots};
-use crate::store::disk::file::retry_if_stale;
 
 /// gpg-agent runs out of secure memory when some eight callers use a protected RSA key at once,
 /// and other programs may be among them. The agent uses one core, so more would gain little.
 static SIGNERS: Slots = Slots::new(3);
 /// The runs of gpg that have been started early, and wait for their input.
 static WAITING: Slots = Slots::new(1);
-
-/// How long a pinentry may take to answer once nobody is sure to be there.
-const PINENTRY_PATIENCE: Duration = Duration::from_secs(5);
 
 const DETACHED: &str = "--detach-sign";
 const INLINE: &str = "--clearsign";
@@ -38,8 +32,6 @@ pub struct Key {
     cosigners: Vec<Signature>,
     /// Set once gpg may no longer ask for the passphrase.
     pinentry_mode: OnceLock<&'static str>,
-    /// False from an unanswered `ask_pinentry` until the key signs again.
-    may_ask: Mutex<bool>,
     _keepalive: Keepalive,
 }
 
@@ -61,12 +53,12 @@ impl Key {
             sample,
             cosigners: signatures,
             pinentry_mode: OnceLock::new(),
-            may_ask: Mutex::new(true),
             _keepalive: keep_unlocked(name)?,
         })
     }
 
-    /// From now on, signing does not wait for a person to give the passphrase.
+    /// From now on, signing fails at once where it would have asked for the passphrase. A prompt
+    /// that nobody answers would hold up all that gpg-agent does with the key.
     pub fn stop_prompting(&self) {
         let try_mode = |mode| {
             let mut command = signing(&self.keyring, &self.name, Some(mode), DETACHED);
@@ -85,7 +77,7 @@ impl Key {
 
     /// Fails unless the key can still sign.
     pub fn check_usable(&self) -> Result<()> {
-        retry_if_stale(|| self.sign_detached(&mut io::empty())).map(drop)
+        self.sign_detached(&mut io::empty()).map(drop)
     }
 
     pub fn name(&self) -> &str {
@@ -121,48 +113,20 @@ impl Key {
         signing(&self.keyring, &self.name, pinentry_mode, kind)
     }
 
-    /// Gives a pinentry that needs no terminal, such as one that reads a wallet, one short chance
-    /// to unlock the key again.
-    fn ask_pinentry(&self) -> bool {
-        let mut may_ask = self.may_ask.lock();
-        let ask = || -> io::Result<bool> {
-            let mut command = signing(&self.keyring, &self.name, Some("ask"), DETACHED);
-            command.env_remove("GPG_TTY").stdin(Stdio::null());
-            let mut gpg = (command.stdout(Stdio::null()).stderr(Stdio::null())).spawn()?;
-            let started = Instant::now();
-            while gpg.try_wait()?.is_none() && started.elapsed() < PINENTRY_PATIENCE {
-                thread::sleep(PINENTRY_PATIENCE / 500);
-            }
-            gpg.kill().and(gpg.wait()).map(|status| status.success())
-        };
-        *may_ask = *may_ask && self.pinentry_mode.get().is_some() && ask().unwrap_or(false);
-        *may_ask
-    }
-
-    /// ESTALE has the save start again, now that the key is unlocked.
-    fn explain(&self, signed: Result<Vec<u8>>) -> Result<Vec<u8>> {
-        let Err(error) = signed else {
-            *self.may_ask.lock() = true;
-            return signed;
-        };
-        let errno = if self.ask_pinentry() {
-            Errno::STALE
-        } else {
-            Errno::NOKEY
-        };
+    fn explain(&self, error: Error) -> Error {
         let (name, error) = (&self.name, cannot_sign(&self.name, error));
         let remedy = format!("if it is locked, run: echo | gpg --clearsign -u '{name}'");
-        Err(Error::new(errno, format_args!("{error}; {remedy}")))
+        Error::new(Errno::NOKEY, format_args!("{error}; {remedy}"))
     }
 }
 
 impl Signer for Key {
     fn sign_detached(&self, content: &mut (dyn Read + Send)) -> Result<Vec<u8>> {
-        self.explain(sign(&mut self.command(DETACHED), content))
+        sign(&mut self.command(DETACHED), content).map_err(|error| self.explain(error))
     }
 
     fn sign_inline(&self, mut text: &[u8]) -> Result<Vec<u8>> {
-        self.explain(sign(&mut self.command(INLINE), &mut text))
+        sign(&mut self.command(INLINE), &mut text).map_err(|error| self.explain(error))
     }
 }
 
@@ -182,7 +146,7 @@ impl Signer for HeadStart<'_> {
         };
         let _slot = SIGNERS.take();
         let signed = gpg.pipe_through(&mut text);
-        self.key.explain(signed.map(|(signed, _)| signed))
+        Ok(signed.map_err(|error| self.key.explain(error))?.0)
     }
 }
 

@@ -21,9 +21,7 @@ use crate::error::{At, Errno, Result};
 /// The kernel's limit on a list of attribute names, and on a value.
 const XATTR_MAX: usize = 64 << 10;
 
-/// From this size on, freeing a file is left to another thread.
-const LARGE: u64 = 1 << 20;
-/// How many files may wait for that thread, each with a descriptor.
+/// How many replaced files may wait to be freed, each with a descriptor.
 const MAX_DISCARDED: usize = 4;
 
 pub struct Staged<'a> {
@@ -125,7 +123,7 @@ impl<'a> Staged<'a> {
                     dir.exchange(name, target)?;
                 }
                 outcome?;
-                self.discard_in_background(expected);
+                self.discard_in_background();
             }
             // NFS, for one, has no exchange.
             Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => {
@@ -137,17 +135,16 @@ impl<'a> Staged<'a> {
         Stamp::of_open(&self.file)
     }
 
-    /// Freeing a large file's blocks takes long, and happens when the file is last closed.
+    /// Freeing a file's blocks can take as long as writing them, and happens when the file is last closed.
     /// One thread does that for all saves. While its queue is full, each save frees its own file.
-    fn discard_in_background(&self, displaced: &Stamp) {
+    fn discard_in_background(&self) {
         static QUEUE: LazyLock<SyncSender<File>> = LazyLock::new(|| {
             let (queue, files) = mpsc::sync_channel(MAX_DISCARDED);
             let close_all = || files.into_iter().for_each(drop);
             thread::Builder::new().spawn(close_all).ok();
             queue
         });
-        if displaced.size >= LARGE
-            && let Ok(file) = self.dir.open_file(&self.name, OFlags::RDONLY)
+        if let Ok(file) = self.dir.open_file(&self.name, OFlags::RDONLY)
             && self.dir.remove(&self.name).is_ok()
         {
             QUEUE.try_send(file).ok();

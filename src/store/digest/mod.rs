@@ -92,22 +92,25 @@ impl Digests {
         Self::of_pieces(file, &[Piece::Kept(0..file.size())], start)
     }
 
-    /// Hashes the file that `pieces` make of `old`, while `work` runs.
+    /// Hashes the file that `pieces` make of `old`, while that file is written and synced. A small
+    /// file is hashed between the two steps, while the disk is at work.
     pub fn alongside(
         old: &dyn Input,
         pieces: &[Piece],
         known: Option<Checkpoint>,
-        work: impl FnOnce() -> Result<()> + Send,
+        write: impl FnOnce() -> Result<()> + Send,
+        sync: impl FnOnce() -> Result<()> + Send,
     ) -> Result<Self> {
         if old
             .size()
             .saturating_sub(known.as_ref().map_or(0, |known| known.len))
             < LARGE
         {
-            return work().and_then(|()| Self::of_pieces(old, pieces, known));
+            let digests = write().and_then(|()| Self::of_pieces(old, pieces, known))?;
+            return sync().map(|()| digests);
         }
         thread::scope(|scope| {
-            let work = scope.spawn(work);
+            let work = scope.spawn(|| write().and_then(|()| sync()));
             let digests = Self::of_pieces(old, pieces, known);
             join(work).and(digests)
         })

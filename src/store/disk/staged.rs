@@ -3,6 +3,7 @@
 
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::fchown;
 use std::sync::LazyLock;
 use std::sync::mpsc::{self, SyncSender};
@@ -53,6 +54,13 @@ impl<'a> Staged<'a> {
             fchown(&self.file, Some(old.uid), None)?;
         }
         Ok(())
+    }
+
+    /// Has the disk start on what has been written, so that the sync in `finish` waits less.
+    #[allow(unsafe_code)]
+    pub fn start_writeback(&self) {
+        // SAFETY: the call takes only integers, and the descriptor is open.
+        unsafe { libc::sync_file_range(self.file.as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WRITE) };
     }
 
     /// Takes the old file's extended attributes and mode, and syncs.

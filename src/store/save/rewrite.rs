@@ -129,17 +129,19 @@ impl Rewriter {
         let time = PackageTime::after(&old.stamp());
         let pieces = self.pieces(old, rewrite, time.min_len)?;
         let write = || {
-            write_pieces(&old.file.file, &pieces, &staged.file)?;
+            write_pieces(&old.file.file, &pieces, &staged.file).map(|()| staged.start_writeback())
+        };
+        let finish = || {
             staged.file.set_modified(time.mtime)?;
             staged.take_owner(&old.stamp())?;
             staged.finish(&old.file)?;
             read_back(&staged.file, rewrite.entries())
         };
         if !needs_digests {
-            return write().map(|()| None);
+            return write().and_then(|()| finish()).map(|()| None);
         }
         let checkpoint = self.checkpoints.get(&old.stamp());
-        Digests::alongside(&old.file, &pieces, checkpoint, write).map(Some)
+        Digests::alongside(&old.file, &pieces, checkpoint, write, finish).map(Some)
     }
 
     /// Notes what is known of a rewritten package, now that it is in place as `stamp`.

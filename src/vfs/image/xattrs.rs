@@ -13,7 +13,8 @@ const MAX_WEIGHT: usize = 64 << 20;
 const MAX_NAME: usize = 255;
 const MAX_VALUE: usize = 64 << 10;
 
-const SELINUX_LABEL: &[u8] = b"security.selinux";
+/// The starts of the names that `ls -l` asks of each file, until it is told they are unsupported.
+const ASKED_BY_LS: [&[u8]; 2] = [b"security.selinux", b"system.posix_acl_"];
 
 /// A name and its value.
 type Xattr = (Vec<u8>, Vec<u8>);
@@ -23,7 +24,8 @@ type Xattr = (Vec<u8>, Vec<u8>);
 pub struct XattrTable {
     by_node: HashMap<NodeId, Vec<Xattr>>,
     weight: usize,
-    has_selinux_labels: bool,
+    /// For each of `ASKED_BY_LS`, whether any node has such an attribute.
+    has_asked: [bool; 2],
 }
 
 impl XattrTable {
@@ -37,8 +39,7 @@ impl XattrTable {
     }
 
     pub fn value(&self, id: NodeId, name: &[u8]) -> Result<Option<Vec<u8>>> {
-        // `ls -l` asks for each file's label until it gets this answer.
-        if name == SELINUX_LABEL && !self.has_selinux_labels {
+        if asked_by_ls(name).is_some_and(|at| !self.has_asked[at]) {
             return Err(Errno::OPNOTSUPP.into());
         }
         let found = self.of(id).iter().find(|(known, _)| known == name);
@@ -66,7 +67,7 @@ impl XattrTable {
                 reason = Some("the payload's attributes are over the limit of 64 MiB");
             } else {
                 self.weight = weight;
-                self.has_selinux_labels |= name == SELINUX_LABEL;
+                asked_by_ls(&name).inspect(|&at| self.has_asked[at] = true);
                 kept.push((name, value));
             }
         }
@@ -88,4 +89,8 @@ fn is_storable(name: &[u8], value: &[u8], content: &Content) -> bool {
         _ => is_in(b"security.") || is_in(b"trusted."),
     };
     suits_content && name.len() <= MAX_NAME && !name.contains(&0) && value.len() <= MAX_VALUE
+}
+
+fn asked_by_ls(name: &[u8]) -> Option<usize> {
+    ASKED_BY_LS.iter().position(|start| name.starts_with(start))
 }

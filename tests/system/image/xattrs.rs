@@ -180,7 +180,7 @@ fn a_mount_without_images_is_asked_for_attributes_only_once() {
 }
 
 #[test]
-fn only_an_image_with_selinux_labels_supports_them() {
+fn only_an_image_with_selinux_labels_or_acls_supports_them() {
     if Path::new("/sys/fs/selinux/enforce").exists() {
         return skipped("SELinux answers for labels itself");
     }
@@ -200,4 +200,7 @@ fn only_an_image_with_selinux_labels_supports_them() {
         [label("labelled"), label("plain")],
         [Ok(5), Err(Errno::NOTSUP)]
     );
+    let file = mount.join("plain/image/file");
+    let acl = getxattr(file, "system.posix_acl_access", &mut [0; 99]);
+    assert_eq!(acl, Err(Errno::NOTSUP));
 }

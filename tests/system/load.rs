@@ -160,3 +160,15 @@ fn a_signal_loses_no_edit_whose_close_is_waiting_its_turn() {
     assert!(mount.wait().success());
     assert_eq!(host.index().matches("USE: new\n").count(), names.len());
 }
+
+#[test]
+fn a_sweep_has_the_next_entries_read_ahead_of_it_but_only_so_far() {
+    let names: Vec<_> = (100..300).map(|number| format!("pkg{number}")).collect();
+    let host = Host::with(Format::Xpak, &names);
+    let mount = host.mount_under_strace("-e trace=pread64");
+    let is_read = |number| text(host.root.join("trace")).contains(&format!("pkg{number}-1.0-1"));
+    host.sh("cat mnt/pkg10{0,1,2}-1.0/USE");
+    eventually("the last package within reach", || is_read(166));
+    mount.finish();
+    assert!(!is_read(167));
+}

@@ -23,7 +23,7 @@ pub use self::report::Report;
 use self::signatures::Signatures;
 use crate::format::Draft;
 use crate::parallel;
-use crate::store::disk::leftover::{Kind, Leftover};
+use crate::store::disk::leftover::{Leftover, LeftoverKind};
 use crate::store::index::{PLAIN, nearby};
 use crate::store::recover::is_abandoned;
 use crate::store::save::gpg::Keyring;
@@ -35,7 +35,7 @@ use crate::store::{Reader, Scan, Source, Stamp, retry_if_stale};
 pub fn scan_when_settled(source: &Source) -> Scan {
     const PATIENCE: Duration = Duration::from_secs(2);
     let is_fresh = |leftover: &Leftover| {
-        matches!(leftover.kind, Kind::Marker(_))
+        matches!(leftover.kind, LeftoverKind::Marker(_))
             && Stamp::of(&leftover.path()).is_ok_and(|marker| marker.age() < PATIENCE)
     };
     let (scan, started) = (source.scan(), Instant::now());

@@ -13,7 +13,7 @@ use super::stanza;
 use crate::error::Result;
 use crate::format::index::{Block, Fields};
 use crate::format::metadata;
-use crate::format::{Draft, Flaw, Kind, environment};
+use crate::format::{Draft, Flaw, PackageKind, environment};
 use crate::store::digest::Digests;
 use crate::store::index::{self, Agreement, Correction, marker};
 use crate::store::place::Place;
@@ -34,7 +34,7 @@ pub struct Checker<'a> {
 
 /// The index that lists a package, or that ought to.
 #[derive(Clone, Copy)]
-struct Listing<'a> {
+struct HomeIndex<'a> {
     dir: &'a Path,
     index: &'a Index,
     stanza: Option<&'a Block>,
@@ -46,7 +46,7 @@ struct PackageCheck<'a> {
     opened: &'a Opened<'a>,
     draft: &'a Draft,
     place: Option<&'a Place<'a>>,
-    listing: Option<Listing<'a>>,
+    listing: Option<HomeIndex<'a>>,
     report: Report,
 }
 
@@ -56,7 +56,7 @@ impl Checker<'_> {
     pub fn check(&self, path: &Path, file: &Path) -> Result<Report> {
         let opened = self.reader.open(file)?;
         let (draft, kind) = (opened.draft()?, opened.package.kind());
-        if kind == Kind::Rpm {
+        if kind == PackageKind::Rpm {
             return Ok(Report::default());
         }
         opened.consistent(opened.package.verify_digests(&opened.file))?;
@@ -95,9 +95,9 @@ impl Checker<'_> {
             && self.reader.open(path).ok().and_then(is_in_place) == Some(true)
     }
 
-    fn listing(&self, path: &Path, pkgdir: Option<&Path>) -> Option<Listing<'_>> {
+    fn listing(&self, path: &Path, pkgdir: Option<&Path>) -> Option<HomeIndex<'_>> {
         let nearby = index::nearby(path).filter_map(|dir| self.indexes.get_key_value(dir));
-        let listings = nearby.map(|(dir, index)| Listing {
+        let listings = nearby.map(|(dir, index)| HomeIndex {
             dir,
             index,
             stanza: index.stanzas.get(path),
@@ -150,7 +150,7 @@ impl PackageCheck<'_> {
 
     fn place(&mut self) {
         let Some(place) = self.place else { return };
-        let Some(Listing { dir, stanza, .. }) = self.listing else {
+        let Some(HomeIndex { dir, stanza, .. }) = self.listing else {
             if let Some(problem) = place.misnaming() {
                 self.add(problem, Remedy::Rename(place.free_name()));
             }
@@ -185,7 +185,7 @@ impl PackageCheck<'_> {
     }
 
     fn stanza(&mut self) -> Result<()> {
-        let Some(Listing { dir, index, stanza }) = self.listing else {
+        let Some(HomeIndex { dir, index, stanza }) = self.listing else {
             return Ok(());
         };
         let digests = self

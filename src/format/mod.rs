@@ -25,7 +25,7 @@ pub use self::encoding::filter::{Started, pipe_through, run_filter};
 pub use self::encoding::{Fields, Input, big_endian, feed};
 pub use self::flaw::Flaw;
 pub use self::name::is_file_name;
-pub use self::package::{Kind, Package, Piece, Protection};
+pub use self::package::{Package, PackageKind, Piece, Protection};
 use crate::error::{Error, Result};
 
 /// Each parser gets the file and its first bytes, and answers `None` to another format's file.

@@ -13,7 +13,7 @@ use crate::error::{Errno, Error, Result, ensure};
 
 /// What differs between the formats once the entries have been found.
 pub(super) trait Format: Send + Sync {
-    fn kind(&self) -> Kind;
+    fn kind(&self) -> PackageKind;
 
     fn value(&self, input: &dyn Input, _position: usize, entry: &Entry) -> Result<Vec<u8>> {
         input.bytes(entry.range.clone())
@@ -36,7 +36,7 @@ pub(super) trait Format: Send + Sync {
         min_len: u64,
     ) -> Result<Vec<Piece>>;
 
-    fn payload(&self) -> Option<Place>;
+    fn payload(&self) -> Option<PayloadPlace>;
 
     fn protection(&self) -> Option<Protection> {
         None
@@ -76,7 +76,7 @@ pub(super) enum Extent {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub enum PackageKind {
     Xpak,
     Gpkg,
     Rpm,
@@ -100,14 +100,14 @@ impl From<Protection> for Error {
 }
 
 /// Where a package keeps its payload, still packed.
-pub enum Place {
+pub enum PayloadPlace {
     Xpak(Range<u64>),
     /// Also has the pairs of algorithm and digest that the Manifest lists for the payload.
     Gpkg(Range<u64>, Vec<(String, String)>),
     Rpm(Range<u64>),
 }
 
-impl Place {
+impl PayloadPlace {
     pub fn range(&self) -> Range<u64> {
         let (Self::Xpak(range) | Self::Gpkg(range, _) | Self::Rpm(range)) = self;
         range.clone()
@@ -248,7 +248,7 @@ impl Package {
         Ok(self.entries.len() == draft.records().len())
     }
 
-    pub fn kind(&self) -> Kind {
+    pub fn kind(&self) -> PackageKind {
         self.format.kind()
     }
 
@@ -263,7 +263,7 @@ impl Package {
     }
 
     /// `None` for a bare blob, and for a gpkg with no image.
-    pub fn payload(&self) -> Option<Place> {
+    pub fn payload(&self) -> Option<PayloadPlace> {
         self.format.payload()
     }
 

@@ -14,7 +14,7 @@ use super::draft::Draft;
 use super::encoding::{Fields, Input, big_endian};
 use super::flaw::Flaw;
 use super::limits::{MAX_METADATA, check_metadata_len, ensure_readable};
-use super::package::{Entry, Format, Kind, Package, Piece, Place, ensure_disjoint};
+use super::package::{Entry, Format, Package, PackageKind, PayloadPlace, Piece, ensure_disjoint};
 use super::signature::Signer;
 use crate::error::{Result, ensure};
 
@@ -169,8 +169,8 @@ impl Format for Xpak {
         self.blob.clone()
     }
 
-    fn kind(&self) -> Kind {
-        Kind::Xpak
+    fn kind(&self) -> PackageKind {
+        PackageKind::Xpak
     }
 
     fn flaws(&self) -> Vec<Flaw> {
@@ -183,8 +183,8 @@ impl Format for Xpak {
         trailer.into_iter().chain(unknown).collect()
     }
 
-    fn payload(&self) -> Option<Place> {
-        (self.blob.start > 0).then_some(Place::Xpak(0..self.blob.start))
+    fn payload(&self) -> Option<PayloadPlace> {
+        (self.blob.start > 0).then_some(PayloadPlace::Xpak(0..self.blob.start))
     }
 
     fn rewrite(&self, draft: &Draft, _: Option<&dyn Signer>, min_len: u64) -> Result<Vec<Piece>> {

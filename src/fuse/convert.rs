@@ -6,7 +6,7 @@ use fuser::{Errno, FileAttr, FileType, INodeNo, ReplyEmpty, ReplyXattr, Request,
 use rustix::fs::makedev;
 
 use crate::error::Error;
-use crate::vfs::{Attributes, Caller, Kind, Region, Special};
+use crate::vfs::{Attributes, Caller, FileKind, Region, Special};
 
 pub fn answer(reply: ReplyEmpty, result: Result<(), impl Into<Error>>) {
     match result {
@@ -57,15 +57,15 @@ pub fn time(time: TimeOrNow) -> SystemTime {
 
 pub fn file_attr(file: &Attributes) -> FileAttr {
     let (kind, rdev) = match file.kind {
-        Kind::Directory => (FileType::Directory, 0),
-        Kind::File => (FileType::RegularFile, 0),
-        Kind::Symlink => (FileType::Symlink, 0),
-        Kind::Special(Special::Fifo) => (FileType::NamedPipe, 0),
-        Kind::Special(Special::Socket) => (FileType::Socket, 0),
-        Kind::Special(Special::CharacterDevice(major, minor)) => {
+        FileKind::Directory => (FileType::Directory, 0),
+        FileKind::File => (FileType::RegularFile, 0),
+        FileKind::Symlink => (FileType::Symlink, 0),
+        FileKind::Special(Special::Fifo) => (FileType::NamedPipe, 0),
+        FileKind::Special(Special::Socket) => (FileType::Socket, 0),
+        FileKind::Special(Special::CharacterDevice(major, minor)) => {
             (FileType::CharDevice, makedev(major, minor))
         }
-        Kind::Special(Special::BlockDevice(major, minor)) => {
+        FileKind::Special(Special::BlockDevice(major, minor)) => {
             (FileType::BlockDevice, makedev(major, minor))
         }
     };

@@ -23,7 +23,7 @@ use crate::error::At;
 use crate::format::environment::VIEW;
 use crate::store::disk::acl;
 use crate::vfs::{
-    Access, Attributes, Caller, Change, Creation, IMAGE, Ino, Intent, Overrides, Vfs,
+    Access, Attributes, Caller, Creation, IMAGE, Ino, Intent, Operation, Overrides, Vfs,
     is_lookup_personal,
 };
 
@@ -206,9 +206,9 @@ impl Filesystem for Requests {
         let lane = (size.is_some() && handle.is_none()).then_some(Lane::Save);
         self.run(lane, move |vfs| {
             let changed = match (size, handle) {
-                (Some(len), Some(handle)) => {
-                    handle.change(Some(&caller), &Change::Resize(len)).map(drop)
-                }
+                (Some(len), Some(handle)) => handle
+                    .change(Some(&caller), &Operation::Resize(len))
+                    .map(drop),
                 (Some(len), None) => vfs.truncate(&caller, ino, len),
                 (None, _) => vfs.set_attributes(&caller, ino, overrides),
             };
@@ -383,8 +383,8 @@ impl Filesystem for Requests {
     ) {
         let caller = (!origin.contains(WriteFlags::FUSE_WRITE_CACHE)).then(|| caller(request));
         let change = match flags.0 & libc::O_APPEND {
-            0 => Change::Write(offset, bytes),
-            _ => Change::Append(offset, bytes),
+            0 => Operation::Write(offset, bytes),
+            _ => Operation::Append(offset, bytes),
         };
         let (handle, len) = (self.vfs.handles().get(id.0), bytes.len() as u32);
         match handle.and_then(|handle| Ok((handle.change(caller.as_ref(), &change)?, handle))) {

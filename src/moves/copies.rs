@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use crate::error::{Errno, Error, Result};
 use crate::format::metadata::{Form, Identity};
 use crate::format::name::{FileName, has_package_extension};
-use crate::format::{Draft, Kind};
+use crate::format::{Draft, PackageKind};
 use crate::store::Reader;
 use crate::store::disk::leftover::Leftover;
 use crate::store::place::Place;
@@ -28,7 +28,7 @@ pub struct Wanted<'a> {
 #[derive(Clone)]
 struct Build {
     time: String,
-    kind: Kind,
+    kind: PackageKind,
     flags: String,
     id: Option<u64>,
 }
@@ -37,7 +37,7 @@ struct Build {
 type Files = Vec<(PathBuf, Option<Build>)>;
 
 impl<'a> Wanted<'a> {
-    pub fn new(original: &'a Path, kind: Kind, draft: &Draft, form: Form) -> Result<Self> {
+    pub fn new(original: &'a Path, kind: PackageKind, draft: &Draft, form: Form) -> Result<Self> {
         let place = Place::of(original, kind, draft);
         let Some(place) = place.filter(|place| place.misnaming().is_none()) else {
             let cause = "it cannot move while it has the wrong file name; see xpakfs check";
@@ -84,7 +84,7 @@ impl<'a> Wanted<'a> {
 }
 
 impl Build {
-    fn of(path: &Path, kind: Kind, draft: &Draft) -> Self {
+    fn of(path: &Path, kind: PackageKind, draft: &Draft) -> Self {
         Self {
             time: draft.text("BUILD_TIME"),
             kind,

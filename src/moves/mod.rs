@@ -13,7 +13,7 @@ use self::copies::{Planner, Wanted};
 pub use self::rules::Rules;
 use crate::error::{Errno, Error, Result};
 use crate::format::metadata::Form;
-use crate::format::{Change, Draft, Kind};
+use crate::format::{Change, Draft, PackageKind};
 use crate::parallel;
 use crate::store::disk::leftover::Leftover;
 use crate::store::save::Run;
@@ -110,7 +110,7 @@ fn needs<'a>(store: &Store, rules: &Rules, path: &'a Path) -> Result<Needs<'a>> 
     }
     let opened = store.reader.open(path)?;
     let (kind, mut draft) = (opened.package.kind(), opened.draft()?);
-    if kind == Kind::Rpm {
+    if kind == PackageKind::Rpm {
         return Ok(Needs::default());
     }
     let forms = rules.of(&draft).apply(&mut draft).into_iter();

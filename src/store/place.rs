@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 
 use crate::format::metadata::Identity;
 use crate::format::name::FileName;
-use crate::format::{Draft, Kind};
+use crate::format::{Draft, PackageKind};
 use crate::store::Stamp;
 
 /// An old layout has all packages in this directory, and Portage still reads it.
@@ -19,14 +19,14 @@ const ALL: &str = "All";
 pub struct Place<'a> {
     path: &'a Path,
     identity: Identity,
-    kind: Kind,
+    kind: PackageKind,
     /// The build id in the file name, which may differ from the `BUILD_ID` entry.
     build_id: Option<u64>,
 }
 
 impl<'a> Place<'a> {
     /// `None` unless CATEGORY and PF are valid and the file is named after PF.
-    pub fn of(path: &'a Path, kind: Kind, draft: &Draft) -> Option<Self> {
+    pub fn of(path: &'a Path, kind: PackageKind, draft: &Draft) -> Option<Self> {
         let (name, identity) = (
             FileName::parse(path.file_name()?.as_bytes()),
             Identity::of(draft)?,
@@ -50,10 +50,12 @@ impl<'a> Place<'a> {
             return None;
         }
         Some(match (self.kind, self.build_id) {
-            (Kind::Gpkg, _) if !name.ends_with(b".gpkg.tar") => {
+            (PackageKind::Gpkg, _) if !name.ends_with(b".gpkg.tar") => {
                 "is a gpkg, but is not named .gpkg.tar"
             }
-            (Kind::Xpak, _) if name.ends_with(b".gpkg.tar") => "is an xpak, but is named .gpkg.tar",
+            (PackageKind::Xpak, _) if name.ends_with(b".gpkg.tar") => {
+                "is an xpak, but is named .gpkg.tar"
+            }
             (_, None) => "has no build id, but is not named .tbz2",
             _ if name.ends_with(b".tbz2") => "has a build id, but is named .tbz2",
             _ => "does not end in a build id and extension that Portage accepts",
@@ -129,8 +131,8 @@ impl<'a> Place<'a> {
     fn file_name(&self, build_id: Option<u64>) -> String {
         let pf = &self.identity.pf;
         match (self.kind, build_id) {
-            (Kind::Gpkg, None) => format!("{pf}.gpkg.tar"),
-            (Kind::Gpkg, Some(build_id)) => format!("{pf}-{build_id}.gpkg.tar"),
+            (PackageKind::Gpkg, None) => format!("{pf}.gpkg.tar"),
+            (PackageKind::Gpkg, Some(build_id)) => format!("{pf}-{build_id}.gpkg.tar"),
             (_, None) => format!("{pf}.tbz2"),
             (_, Some(build_id)) => format!("{pf}-{build_id}.xpak"),
         }

@@ -5,7 +5,7 @@ use std::ffi::OsStr;
 use super::disk::access::Caller;
 use super::disk::dir::Dir;
 use super::disk::file::Stamp;
-use super::disk::leftover::{Kind, Leftover, Marker};
+use super::disk::leftover::{Leftover, LeftoverKind, Marker};
 use super::disk::lock::Lock;
 use super::index::{self, Indexes};
 use crate::error::Result;
@@ -27,12 +27,12 @@ fn recover_one(indexes: &Indexes, leftover: &Leftover) -> Result<()> {
     let (dir, name) = Dir::holding(package)?;
     let own_name = leftover.kind.name_beside(name);
     match &leftover.kind {
-        Kind::Lock => Lock::try_acquire(&dir, name).map(drop),
-        Kind::Staged(_) => match Lock::try_acquire(&dir, lock_name(name))? {
+        LeftoverKind::Lock => Lock::try_acquire(&dir, name).map(drop),
+        LeftoverKind::Staged(_) => match Lock::try_acquire(&dir, lock_name(name))? {
             Some(_lock) => dir.remove(&own_name),
             None => Ok(()),
         },
-        Kind::Marker(marker) => {
+        LeftoverKind::Marker(marker) => {
             let index = match *marker {
                 Marker::Saved(_) => indexes.find(package)?,
                 Marker::Listing(level) => {
@@ -60,7 +60,7 @@ fn recover_one(indexes: &Indexes, leftover: &Leftover) -> Result<()> {
 pub fn is_abandoned(leftover: &Leftover) -> bool {
     let is_live = Dir::holding(&leftover.target)
         .is_ok_and(|(dir, name)| Lock::is_held(&dir, lock_name(name)));
-    leftover.kind != Kind::Lock && !is_live && Stamp::of(&leftover.path()).is_ok()
+    leftover.kind != LeftoverKind::Lock && !is_live && Stamp::of(&leftover.path()).is_ok()
 }
 
 /// Both index files are guarded by the lock on the plain one.

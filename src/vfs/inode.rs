@@ -53,7 +53,7 @@ impl Ino {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub enum FileKind {
     Directory,
     File,
     Symlink,
@@ -63,7 +63,7 @@ pub enum Kind {
 #[derive(Clone, Debug)]
 pub struct Attributes {
     pub ino: Ino,
-    pub kind: Kind,
+    pub kind: FileKind,
     pub len: u64,
     /// How much of `len` takes no space.
     pub holes: u64,
@@ -112,7 +112,7 @@ impl Attributes {
     pub(super) fn of_folder(ino: Ino, package: &Stamp) -> Self {
         Self {
             ino,
-            kind: Kind::Directory,
+            kind: FileKind::Directory,
             len: 0,
             holes: 0,
             links: 2,

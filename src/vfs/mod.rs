@@ -17,12 +17,12 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::mpsc::Receiver;
 
-pub use self::entries::{Change, Creation, Intent, is_lookup_personal};
+pub use self::entries::{Creation, Intent, Operation, is_lookup_personal};
 use self::entries::{Folder, Handle, OpenFolders, Shared};
 use self::handles::Handles;
 use self::image::Images;
 pub use self::image::{ImageCache, NAME as IMAGE};
-pub use self::inode::{Attributes, Ino, Kind, Overrides, Region};
+pub use self::inode::{Attributes, FileKind, Ino, Overrides, Region};
 use self::inode::{DOTS, Sink};
 use self::payloads::{AFTER_IMAGE, Payloads};
 use self::stale::Announcer;
@@ -215,7 +215,7 @@ impl Vfs {
         let check = || {
             let attributes = self.attributes(ino)?;
             if wanted.contains(Access::EXEC_OK)
-                && attributes.kind == Kind::File
+                && attributes.kind == FileKind::File
                 && attributes.mode & 0o111 == 0
             {
                 return Err(Errno::ACCESS.into());
@@ -350,7 +350,7 @@ impl Vfs {
     pub fn truncate(&self, caller: &Caller, ino: Ino, len: u64) -> Result<()> {
         let id = self.open_for_writing(caller, ino, Intent::Change)?;
         let handle = self.handles.get(id)?;
-        let resized = handle.change(Some(caller), &Change::Resize(len));
+        let resized = handle.change(Some(caller), &Operation::Resize(len));
         let saved = resized.and_then(|_| handle.fsync());
         self.handles.finish(id);
         saved

@@ -49,7 +49,7 @@ fn node_count(vfs: &Vfs, folder: Ino) -> usize {
 fn append_and_release(vfs: &Vfs, id: u64, offset: u64, bytes: &[u8]) {
     let handle = vfs.handles().get(id).unwrap();
     handle
-        .change(Some(&ROOT), &Change::Append(offset, bytes))
+        .change(Some(&ROOT), &Operation::Append(offset, bytes))
         .unwrap();
     vfs.handles().finish(id);
 }
@@ -135,7 +135,7 @@ fn a_change_whose_release_was_lost_to_the_unmount_is_saved() {
 }
 
 #[test]
-fn a_removed_package_can_come_back_to_its_folder_until_that_is_swept() {
+fn a_removed_package_can_come_back_to_its_folder_until_that_is_dropped() {
     on_package(|vfs, folder, _, path| {
         let bytes = fs::read(path).unwrap();
         let rescan = |()| vfs.update(vec![(vfs.source().dir().to_owned(), vfs.source().scan())]);
@@ -144,9 +144,9 @@ fn a_removed_package_can_come_back_to_its_folder_until_that_is_swept() {
         assert_eq!(vfs.lookup(&ROOT, Ino::ROOT, b"foo").unwrap().ino, folder);
 
         fs::remove_file(path).map(rescan).unwrap();
-        assert!(vfs.tree.sweep(Duration::ZERO).is_empty());
+        assert!(vfs.tree.drop_absent(Duration::ZERO).is_empty());
         vfs.forget(folder, 2);
-        assert_eq!(vfs.tree.sweep(Duration::ZERO).len(), 1);
+        assert_eq!(vfs.tree.drop_absent(Duration::ZERO).len(), 1);
         assert_eq!(vfs.attributes(folder).unwrap_err().errno(), Errno::NOENT);
     });
 }

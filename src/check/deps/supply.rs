@@ -19,7 +19,7 @@ use crate::error::{At, Errno, Error, Result};
 use crate::format::index::Block;
 use crate::format::metadata::{self, Profile};
 use crate::format::name::has_package_extension;
-use crate::format::{Draft, Kind};
+use crate::format::{Draft, PackageKind};
 use crate::parallel;
 use crate::store::index::{self, GZIPPED, PLAIN};
 use crate::store::{Reader, retry_if_stale};
@@ -144,7 +144,7 @@ fn sound_entries(reader: &Reader, path: &Path, profile: Option<&Profile>) -> Res
     let opened = reader.open(path)?;
     opened.consistent(opened.package.verify_metadata(&opened.file))?;
     let (entries, name) = (opened.draft()?, path.file_name().unwrap_or_default());
-    let is_sound = opened.package.kind() != Kind::Rpm
+    let is_sound = opened.package.kind() != PackageKind::Rpm
         && opened.package.flaws().is_empty()
         && metadata::faults(&entries, name.as_bytes(), profile).is_empty();
     Ok(is_sound.then_some(entries))

@@ -9,7 +9,7 @@ use super::finding::Remedy;
 use super::report::Report;
 use crate::error::Result;
 use crate::format::signature::{Signed, Standing, deciding};
-use crate::format::{Flaw, Kind};
+use crate::format::{Flaw, PackageKind};
 use crate::store::Opened;
 use crate::store::save::gpg::Keyring;
 
@@ -48,7 +48,7 @@ impl<'a> Signatures<'a> {
 
     fn blame(&self, opened: &Opened<'_>) -> Result<Option<Blame>> {
         let Opened { package, file, .. } = opened;
-        if package.kind() == Kind::Xpak {
+        if package.kind() == PackageKind::Xpak {
             let problem = "is unsigned, as every xpak is".into();
             return Ok(Some(Blame::Package(problem, Remedy::BuildAsGpkg)));
         }

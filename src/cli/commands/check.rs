@@ -28,12 +28,12 @@ const LONG_RUN_OF_NEEDS: usize = SHOWN_OF_RUN + 1;
 
 /// Counts the files that have like findings. A file's findings come together.
 #[derive(Default)]
-struct Run {
+struct Fold {
     files: usize,
     last: PathBuf,
 }
 
-impl Run {
+impl Fold {
     /// The file's number in the run, or `None` if it has been counted already.
     fn count(&mut self, path: &Path) -> Option<usize> {
         (self.last != path).then(|| {
@@ -139,7 +139,7 @@ fn print_findings<I: Iterator<Item: Borrow<Finding>>>(
     long_run: usize,
     findings: impl Fn() -> I,
 ) -> io::Result<()> {
-    let (mut totals, mut passed) = (HashMap::<_, Run>::new(), HashMap::<_, Run>::new());
+    let (mut totals, mut passed) = (HashMap::<_, Fold>::new(), HashMap::<_, Fold>::new());
     if io::stdout().is_terminal() {
         for finding in findings() {
             let finding: &Finding = finding.borrow();

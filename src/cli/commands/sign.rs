@@ -14,7 +14,7 @@ use crate::cli::options::Options;
 use crate::cli::output::{self, BOLD, complain, count};
 use crate::cli::{arguments, source};
 use crate::error::{Error, Result};
-use crate::format::Kind;
+use crate::format::PackageKind;
 use crate::parallel;
 use crate::store::recover::recover;
 use crate::store::save::gpg::Key;
@@ -66,14 +66,14 @@ pub fn run(arguments: &arguments::Sign) -> Result<ExitCode> {
             Some(Ok(false))
         } else {
             match store.reader.open(path).map(|opened| opened.package.kind()) {
-                Ok(Kind::Gpkg) => Some(store.saver.sign(
+                Ok(PackageKind::Gpkg) => Some(store.saver.sign(
                     path,
                     &arguments.from,
                     arguments.dry_run,
                     &cache,
                 )),
                 Err(error) if path.extension().is_none_or(|it| it != "rpm") => Some(Err(error)),
-                Ok(Kind::Xpak) => {
+                Ok(PackageKind::Xpak) => {
                     counts.lock().xpaks += 1;
                     None
                 }

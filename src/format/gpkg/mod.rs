@@ -21,7 +21,9 @@ use super::encoding::compression::Compression;
 use super::encoding::{Input, Section, archive};
 use super::flaw::Flaw;
 use super::limits::{MAX_ENTRIES, MAX_METADATA, check_metadata_len, ensure_readable};
-use super::package::{Entry, Extent, Format, Kind, Package, Piece, Place, Protection};
+use super::package::{
+    Entry, Extent, Format, Package, PackageKind, PayloadPlace, Piece, Protection,
+};
 use super::signature::{Signed, Signer, Verifier};
 use crate::error::{Error, Result, ensure};
 
@@ -154,8 +156,8 @@ impl Gpkg {
 }
 
 impl Format for Gpkg {
-    fn kind(&self) -> Kind {
-        Kind::Gpkg
+    fn kind(&self) -> PackageKind {
+        PackageKind::Gpkg
     }
 
     fn flaws(&self) -> Vec<Flaw> {
@@ -199,13 +201,13 @@ impl Format for Gpkg {
         })
     }
 
-    fn payload(&self) -> Option<Place> {
+    fn payload(&self) -> Option<PayloadPlace> {
         let (name, member) = self.container.listed().find(|(name, _)| {
             let suffix = name.strip_prefix("image.tar");
             suffix.is_some_and(|suffix| Compression::from_suffix(suffix.as_bytes()).is_some())
         })?;
         let digests = self.manifest.listed_digests(name);
-        Some(Place::Gpkg(member.content.clone(), digests))
+        Some(PayloadPlace::Gpkg(member.content.clone(), digests))
     }
 
     fn protection(&self) -> Option<Protection> {

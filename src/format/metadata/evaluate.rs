@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use std::fmt::{self, Display};
 
 use super::atom::Atom;
-use super::groups::{self, Kind, Node};
+use super::groups::{self, GroupKind, Node};
 use super::names;
 use super::rules::{MAX_VALUE, RULES, Rule};
 use crate::format::index::Fields;
@@ -25,7 +25,7 @@ pub struct Terms(Vec<Term>);
 
 /// Where a group stands, which decides whether it keeps its parentheses.
 #[derive(Clone, Copy, PartialEq)]
-enum Place {
+enum Position {
     /// Among the alternatives of an any-of group.
     Alternatives,
     /// Nested within one of those alternatives.
@@ -58,7 +58,7 @@ pub fn evaluated(fields: &Fields) -> Option<Fields> {
                     flags: &flags,
                 };
                 let nodes = groups::parse(value).ok()?;
-                evaluator.terms(&nodes, Place::Elsewhere)?.to_string()
+                evaluator.terms(&nodes, Position::Elsewhere)?.to_string()
             }
             Some((_, Rule::BuildId)) if !value.is_empty() => value.parse::<i64>().ok()?.to_string(),
             Some((_, Rule::Slot)) if value.is_empty() => return None,
@@ -79,13 +79,13 @@ pub fn settled(value: &str, flags: &str) -> Vec<Term> {
         flags: &flags.split(' ').collect(),
     };
     let nodes = groups::parse(value).unwrap_or_default();
-    let terms = evaluator.terms(&nodes, Place::Elsewhere);
+    let terms = evaluator.terms(&nodes, Position::Elsewhere);
     terms.unwrap_or_default().0
 }
 
 impl Evaluator<'_> {
     /// `None` if an atom or a flag is malformed in every EAPI.
-    fn terms(&self, nodes: &[Node<'_>], place: Place) -> Option<Terms> {
+    fn terms(&self, nodes: &[Node<'_>], place: Position) -> Option<Terms> {
         let mut terms = Terms::default();
         for node in nodes {
             match node {
@@ -94,9 +94,10 @@ impl Evaluator<'_> {
                     let inside = place.inside(*kind, terms.0.last());
                     let members = self.terms(members, inside)?;
                     match *kind {
-                        Kind::AnyOf => terms.add_any_of(members, place),
-                        Kind::If { flag, .. } if !names::is_flag(flag) => return None,
-                        Kind::If { flag, is_on, .. } if self.flags.contains(flag) != is_on => {}
+                        GroupKind::AnyOf => terms.add_any_of(members, place),
+                        GroupKind::If { flag, .. } if !names::is_flag(flag) => return None,
+                        GroupKind::If { flag, is_on, .. } if self.flags.contains(flag) != is_on => {
+                        }
                         _ => terms.add_all_of(members, place),
                     }
                 }
@@ -117,12 +118,12 @@ impl Evaluator<'_> {
     }
 }
 
-impl Place {
-    fn inside(self, kind: Kind<'_>, previous: Option<&Term>) -> Self {
+impl Position {
+    fn inside(self, kind: GroupKind<'_>, previous: Option<&Term>) -> Self {
         match (self, kind, previous) {
-            (_, Kind::AnyOf, _) => Self::Alternatives,
+            (_, GroupKind::AnyOf, _) => Self::Alternatives,
             // Portage treats bare parentheses after a word as if no any-of group enclosed them.
-            (Self::Elsewhere, ..) | (_, Kind::AllOf, Some(Term::Word(_))) => Self::Elsewhere,
+            (Self::Elsewhere, ..) | (_, GroupKind::AllOf, Some(Term::Word(_))) => Self::Elsewhere,
             _ => Self::InAlternative,
         }
     }
@@ -133,17 +134,17 @@ impl Terms {
         self.0.iter()
     }
 
-    fn add_all_of(&mut self, members: Self, place: Place) {
+    fn add_all_of(&mut self, members: Self, place: Position) {
         match (place, members.0.len()) {
-            (Place::Alternatives, 2..) => self.0.push(Term::AllOf(members)),
+            (Position::Alternatives, 2..) => self.0.push(Term::AllOf(members)),
             _ => self.add_each(members, place),
         }
     }
 
-    fn add_any_of(&mut self, members: Self, place: Place) {
+    fn add_any_of(&mut self, members: Self, place: Position) {
         let unsatisfiable = || Term::Word(UNSATISFIABLE.to_owned());
         match members.0.len() {
-            0 if place == Place::Alternatives => {
+            0 if place == Position::Alternatives => {
                 self.0.push(Term::AllOf(Self(vec![unsatisfiable()])));
             }
             0 => self.0.push(unsatisfiable()),
@@ -152,15 +153,15 @@ impl Terms {
         }
     }
 
-    fn add_each(&mut self, members: Self, place: Place) {
+    fn add_each(&mut self, members: Self, place: Position) {
         members.0.into_iter().for_each(|term| self.add(term, place));
     }
 
     /// A group within a group of the same kind is replaced by its members.
-    fn add(&mut self, term: Term, place: Place) {
+    fn add(&mut self, term: Term, place: Position) {
         match (term, place) {
-            (Term::AnyOf(members), Place::Alternatives)
-            | (Term::AllOf(members), Place::Elsewhere) => self.0.extend(members.0),
+            (Term::AnyOf(members), Position::Alternatives)
+            | (Term::AllOf(members), Position::Elsewhere) => self.0.extend(members.0),
             (term, _) => self.0.push(term),
         }
     }

@@ -10,11 +10,11 @@ const MAX_DEPTH: usize = 100;
 
 pub enum Node<'a> {
     Word(&'a str),
-    Group(Kind<'a>, Vec<Node<'a>>),
+    Group(GroupKind<'a>, Vec<Node<'a>>),
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Kind<'a> {
+pub enum GroupKind<'a> {
     AllOf,
     AnyOf,
     /// `flag? ( )` or `!flag? ( )`.
@@ -54,7 +54,7 @@ fn nodes<'a>(words: &mut SplitAsciiWhitespace<'a>, depth: usize) -> Result<Vec<N
             found.push(Node::Word(word));
             continue;
         };
-        if kind != Kind::AllOf && words.next() != Some("(") {
+        if kind != GroupKind::AllOf && words.next() != Some("(") {
             return Err(blame(word, "is not followed by a group in parentheses"));
         }
         let members = nodes(words, depth + 1)?;
@@ -65,11 +65,11 @@ fn nodes<'a>(words: &mut SplitAsciiWhitespace<'a>, depth: usize) -> Result<Vec<N
     }
 }
 
-fn opened_by(word: &str) -> Option<Kind<'_>> {
+fn opened_by(word: &str) -> Option<GroupKind<'_>> {
     match word {
-        "(" => Some(Kind::AllOf),
-        "||" => Some(Kind::AnyOf),
-        _ => word.strip_suffix('?').map(|condition| Kind::If {
+        "(" => Some(GroupKind::AllOf),
+        "||" => Some(GroupKind::AnyOf),
+        _ => word.strip_suffix('?').map(|condition| GroupKind::If {
             word,
             flag: condition.strip_prefix('!').unwrap_or(condition),
             is_on: !condition.starts_with('!'),

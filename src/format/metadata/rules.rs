@@ -3,7 +3,7 @@
 use super::atom::Atom;
 use super::eapi::Eapi;
 use super::flags::{Flags, LazyProfile};
-use super::groups::{self, Kind, Node};
+use super::groups::{self, GroupKind, Node};
 use super::json;
 use super::names;
 use super::problem::{self, blame};
@@ -150,7 +150,7 @@ impl Judge<'_> {
                 Node::Word(word) if rule == Rule::Atoms => {
                     self.atom(word).map_err(|which| blame(word, which))
                 }
-                Node::Group(Kind::If { word, flag, .. }, _) => {
+                Node::Group(GroupKind::If { word, flag, .. }, _) => {
                     self.condition(flag).map_err(|which| blame(word, which))
                 }
                 _ => Ok(()),

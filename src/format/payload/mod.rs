@@ -32,7 +32,7 @@ pub use self::member::{Content, HardLink, Member, Properties, Special, xattr_wei
 use self::rpm_files::RpmFiles;
 use self::scanner::Scanner;
 use super::encoding::{Input, Section, feed};
-use super::package::{Package, Place};
+use super::package::{Package, PayloadPlace};
 use crate::error::Result;
 
 /// Tells payloads apart, wherever they stand in their packages.
@@ -46,7 +46,7 @@ pub struct Fingerprint {
 pub struct Payload {
     input: Arc<dyn Input + Send>,
     package: Arc<Package>,
-    place: Place,
+    place: PayloadPlace,
 }
 
 impl Payload {
@@ -62,7 +62,7 @@ impl Payload {
 
     /// The folder that all members are in, and that is not itself installed.
     pub fn top_folder(&self) -> Option<&'static str> {
-        matches!(self.place, Place::Gpkg(..)).then_some("image")
+        matches!(self.place, PayloadPlace::Gpkg(..)).then_some("image")
     }
 
     /// The archive, decompressed.
@@ -77,11 +77,11 @@ impl Payload {
         mut visit: impl FnMut(Member) -> Result<()>,
     ) -> Result<()> {
         let mut scanner = Scanner::new(&mut chunks);
-        if let Place::Rpm(_) = self.place {
+        if let PayloadPlace::Rpm(_) = self.place {
             self.list_cpio(&mut scanner, visit)?;
         } else {
             let codec = Codec::of(&*self.input, self.range())?;
-            let has_digest = matches!(self.place, Place::Gpkg(..));
+            let has_digest = matches!(self.place, PayloadPlace::Gpkg(..));
             let is_whole = |len| has_digest || codec.proves_whole(len);
             tar::list(&mut scanner, is_whole, &mut visit)?;
         }
@@ -122,7 +122,7 @@ impl Payload {
         let range = self.range();
         // An RPM's header describes the files too, so it is part of the fingerprint.
         let start = match self.place {
-            Place::Rpm(_) => 0,
+            PayloadPlace::Rpm(_) => 0,
             _ => range.start,
         };
         let digest = self.digest()?.map(|digest| digest.listed);
@@ -148,15 +148,16 @@ impl Payload {
     }
 
     fn range(&self) -> Range<u64> {
-        let (Place::Xpak(range) | Place::Gpkg(range, _) | Place::Rpm(range)) = &self.place;
+        let (PayloadPlace::Xpak(range) | PayloadPlace::Gpkg(range, _) | PayloadPlace::Rpm(range)) =
+            &self.place;
         range.clone()
     }
 
     fn digest(&self) -> Result<Option<Digest>> {
         match &self.place {
-            Place::Xpak(_) => Ok(None),
-            Place::Gpkg(_, listed) => Digest::in_manifest(listed).map(Some),
-            Place::Rpm(_) => Digest::in_rpm(&self.package, &*self.input),
+            PayloadPlace::Xpak(_) => Ok(None),
+            PayloadPlace::Gpkg(_, listed) => Digest::in_manifest(listed).map(Some),
+            PayloadPlace::Rpm(_) => Digest::in_rpm(&self.package, &*self.input),
         }
     }
 }

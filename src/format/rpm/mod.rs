@@ -11,7 +11,9 @@ use std::ops::Range;
 use super::draft::Draft;
 use super::encoding::{Fields, Input, big_endian};
 use super::limits::ensure_readable;
-use super::package::{self, Entry, Format, Package, Piece, Place, Protection, ensure_disjoint};
+use super::package::{
+    self, Entry, Format, Package, PayloadPlace, Piece, Protection, ensure_disjoint,
+};
 use super::signature::Signer;
 use crate::error::{Error, Result, ensure};
 
@@ -34,7 +36,7 @@ const STRING_ARRAY: u64 = 8;
 const I18N_STRING: u64 = 9;
 
 #[derive(Clone, Copy)]
-enum Kind {
+enum TagType {
     Binary,
     Integers {
         width: u64,
@@ -47,7 +49,7 @@ enum Kind {
 
 struct Rpm {
     /// The kind of each entry.
-    kinds: Vec<Kind>,
+    kinds: Vec<TagType>,
     payload: Range<u64>,
 }
 
@@ -88,7 +90,7 @@ fn parse_header(
     input: &dyn Input,
     start: u64,
     name: fn(u64) -> String,
-    tags: &mut Vec<(Entry, Kind)>,
+    tags: &mut Vec<(Entry, TagType)>,
 ) -> Result<u64> {
     let intro = input.bytes(start..start + INTRO_LEN)?;
     let mut intro = Fields(&intro);
@@ -117,15 +119,15 @@ fn parse_header(
         // tag's value.
         let next = offsets.get(offsets.partition_point(|&other| other <= offset));
         let to_next = next.unwrap_or(&store_len).saturating_sub(offset);
-        let integers = |width| (Kind::Integers { width }, width * count);
-        let strings = |count| (Kind::Strings { count }, to_next);
+        let integers = |width| (TagType::Integers { width }, width * count);
+        let strings = |count| (TagType::Strings { count }, to_next);
         let (kind, len) = match kind {
-            NULL => (Kind::Binary, 0),
+            NULL => (TagType::Binary, 0),
             CHAR | INT8 => integers(1),
             INT16 => integers(2),
             INT32 => integers(4),
             INT64 => integers(8),
-            BIN => (Kind::Binary, count),
+            BIN => (TagType::Binary, count),
             STRING | STRING_ARRAY => strings(count),
             // The C locale's text comes first.
             I18N_STRING => strings(count.min(1)),
@@ -139,7 +141,7 @@ fn parse_header(
             "tag {tag} points past the end of its header"
         );
         ensure!(
-            count <= len || !matches!(kind, Kind::Strings { .. }),
+            count <= len || !matches!(kind, TagType::Strings { .. }),
             "tag {tag} lacks some of its strings"
         );
         let range = store_start + offset..store_start + offset + len;
@@ -150,15 +152,15 @@ fn parse_header(
 }
 
 impl Format for Rpm {
-    fn kind(&self) -> package::Kind {
-        package::Kind::Rpm
+    fn kind(&self) -> package::PackageKind {
+        package::PackageKind::Rpm
     }
 
     fn value(&self, input: &dyn Input, position: usize, entry: &Entry) -> Result<Vec<u8>> {
         let mut stored = input.bytes(entry.range.clone())?;
         match self.kinds[position] {
-            Kind::Binary => Ok(stored),
-            Kind::Integers { width } => {
+            TagType::Binary => Ok(stored),
+            TagType::Integers { width } => {
                 // A byte takes at most three digits and a newline.
                 ensure_readable(4 * stored.size(), 0)?;
                 let mut text = Vec::new();
@@ -167,7 +169,7 @@ impl Format for Rpm {
                     .try_for_each(|integer| writeln!(text, "{}", big_endian(integer)))?;
                 Ok(text)
             }
-            Kind::Strings { count } => {
+            TagType::Strings { count } => {
                 let mut len = 0;
                 for _ in 0..count {
                     let end = memchr::memchr(0, &stored[len..]);
@@ -183,7 +185,7 @@ impl Format for Rpm {
 
     fn value_len(&self, input: &dyn Input, position: usize, entry: &Entry) -> Result<u64> {
         match self.kinds[position] {
-            Kind::Binary => Ok(entry.range.end - entry.range.start),
+            TagType::Binary => Ok(entry.range.end - entry.range.start),
             _ => Ok(self.value(input, position, entry)?.size()),
         }
     }
@@ -192,8 +194,8 @@ impl Format for Rpm {
         Err(Protection::Rpm.into())
     }
 
-    fn payload(&self) -> Option<Place> {
-        Some(Place::Rpm(self.payload.clone()))
+    fn payload(&self) -> Option<PayloadPlace> {
+        Some(PayloadPlace::Rpm(self.payload.clone()))
     }
 
     fn protection(&self) -> Option<Protection> {

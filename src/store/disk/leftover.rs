@@ -20,7 +20,7 @@ const LISTING: &str = ".xpakfs2-";
 pub const MAX_NAME: usize = 255 - 1 - SAVED.len() - MD5_LEN;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub enum LeftoverKind {
     /// `.NAME.portage_lockfile`: Portage's lock on the file.
     Lock,
     /// `.NAME.xpakfs-new-TAG`: its next version, made under the lock. The tag is random, so that
@@ -49,7 +49,7 @@ impl Marker {
     }
 }
 
-impl Kind {
+impl LeftoverKind {
     pub fn new_staged() -> Self {
         Self::Staged(format!("{:0TAG_LEN$x}", RandomState::new().hash_one(())))
     }
@@ -73,7 +73,7 @@ fn hidden(name: &OsStr, suffix: &str, tag: &str) -> OsString {
 pub struct Leftover {
     /// The package or index file that the leftover stands beside.
     pub target: PathBuf,
-    pub kind: Kind,
+    pub kind: LeftoverKind,
 }
 
 impl Leftover {
@@ -85,14 +85,17 @@ impl Leftover {
             Some((target, str::from_utf8(tag).ok()?.to_owned()))
         };
         let (target, kind) = if let Some(target) = name.strip_suffix(LOCK.as_bytes()) {
-            (target, Kind::Lock)
+            (target, LeftoverKind::Lock)
         } else if let Some((target, tag)) = split(STAGED, TAG_LEN) {
-            (target, Kind::Staged(tag))
+            (target, LeftoverKind::Staged(tag))
         } else if let Some((target, level)) = split(LISTING, 1) {
-            (target, Kind::Marker(Marker::Listing(level.parse().ok()?)))
+            (
+                target,
+                LeftoverKind::Marker(Marker::Listing(level.parse().ok()?)),
+            )
         } else {
             let (target, md5) = split(SAVED, MD5_LEN)?;
-            (target, Kind::Marker(Marker::Saved(md5)))
+            (target, LeftoverKind::Marker(Marker::Saved(md5)))
         };
         is_file_name(target).then(|| Self {
             target: dir.join(OsStr::from_bytes(target)),

@@ -18,7 +18,7 @@ use rustix::fs::{Mode, OFlags, fchmod};
 
 use super::dir::Dir;
 use super::file::Stamp;
-use super::leftover::Kind;
+use super::leftover::LeftoverKind;
 use crate::error::{At, Errno, Result};
 
 /// A longer wait is logged.
@@ -43,7 +43,7 @@ impl<'a> Lock<'a> {
         thread::scope(|scope| {
             let watch = move || {
                 if ended.recv_timeout(PATIENCE) == Err(RecvTimeoutError::Timeout) {
-                    report_wait(dir.join(&Kind::Lock.name_beside(name)));
+                    report_wait(dir.join(&LeftoverKind::Lock.name_beside(name)));
                 }
             };
             thread::Builder::new().spawn_scoped(scope, watch).ok();
@@ -64,7 +64,7 @@ impl<'a> Lock<'a> {
     /// Whether a live process holds it. This writes nothing.
     pub fn is_held(dir: &Dir, name: &OsStr) -> bool {
         let mut range = whole_file();
-        let file = dir.open_file(&Kind::Lock.name_beside(name), OFlags::RDONLY);
+        let file = dir.open_file(&LeftoverKind::Lock.name_beside(name), OFlags::RDONLY);
         file.is_ok_and(|file| fcntl(file, FcntlArg::F_OFD_GETLK(&mut range)).is_ok())
             && range.l_type != libc::F_UNLCK as _
     }
@@ -80,7 +80,7 @@ impl<'a> Lock<'a> {
     }
 
     fn take(dir: &'a Dir, name: &OsStr, command: fn(&libc::flock) -> FcntlArg<'_>) -> Result<Self> {
-        let lock_name = Kind::Lock.name_beside(name);
+        let lock_name = LeftoverKind::Lock.name_beside(name);
         let path = dir.join(&lock_name);
         loop {
             let Some(file) = open_or_create(dir, &lock_name).at(&path)? else {

@@ -15,7 +15,7 @@ use rustix::fs::{self, Mode, OFlags, XattrFlags};
 use super::acl;
 use super::dir::Dir;
 use super::file::{OpenFile, Stamp, changed_meanwhile};
-use super::leftover::Kind;
+use super::leftover::LeftoverKind;
 use super::lock::Lock;
 use crate::error::{At, Errno, Result};
 
@@ -35,7 +35,7 @@ pub struct Staged<'a> {
 impl<'a> Staged<'a> {
     /// Needs the target's lock, because recovery removes a staged file whose lock nobody holds.
     pub fn create(lock: &'a Lock<'_>, target: &'a OsStr) -> Result<Self> {
-        let (dir, name) = (lock.dir(), Kind::new_staged().name_beside(target));
+        let (dir, name) = (lock.dir(), LeftoverKind::new_staged().name_beside(target));
         let file = dir.create(&name).at(&dir.join(&name))?;
         Ok(Self {
             dir,

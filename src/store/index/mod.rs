@@ -7,8 +7,8 @@ mod agreement;
 mod backlog;
 mod file;
 mod header;
-mod listing;
 pub mod marker;
+mod offsets;
 mod payment;
 mod reindex;
 mod staged;
@@ -27,8 +27,8 @@ pub use self::file::{
     GZIPPED, PLAIN, check_writable, has_compress_index, nearby, open, open_following, package_of,
     read, stanza_path,
 };
-use self::listing::Listings;
 use self::marker::Markers;
+use self::offsets::StanzaOffsets;
 pub use self::reindex::Correction;
 use self::staged::StagedIndex;
 use self::update::{Update, Updates};
@@ -52,7 +52,7 @@ pub struct Stanza<'a> {
 }
 
 /// A change to a package file, which its index must follow.
-struct Change<'a> {
+struct FileChange<'a> {
     index: &'a Path,
     package: &'a Path,
     /// The package's directory.
@@ -66,7 +66,7 @@ struct Change<'a> {
 
 pub struct Indexes {
     reader: Arc<Reader>,
-    listings: Listings,
+    offsets: StanzaOffsets,
     markers: Markers,
     backlog: Backlog,
     /// Held while debts are being paid, so that `sync` waits for that payment too. The value is
@@ -78,7 +78,7 @@ impl Indexes {
     pub(super) fn new(reader: Arc<Reader>) -> Self {
         Self {
             reader,
-            listings: Listings::default(),
+            offsets: StanzaOffsets::default(),
             markers: Markers::default(),
             backlog: Backlog::default(),
             paying: Mutex::default(),
@@ -88,7 +88,7 @@ impl Indexes {
     /// The directory of the nearest index that lists the package, or else of one that is about to.
     pub(super) fn find<'a>(&self, package: &'a Path) -> Result<Option<&'a Path>> {
         for dir in nearby(package) {
-            if self.listings.lists(dir, package)? {
+            if self.offsets.lists(dir, package)? {
                 return Ok(Some(dir));
             }
         }
@@ -122,7 +122,7 @@ impl Indexes {
         if marker::is_saved_as(package, &digests.md5) {
             return Ok(Agreement::Sound);
         }
-        let stanza = self.listings.stanza(index, package)?;
+        let stanza = self.offsets.stanza(index, package)?;
         Ok(stanza.map_or(Agreement::Unknown, |stanza| {
             Agreement::of(&stanza, file, digests)
         }))
@@ -138,7 +138,7 @@ impl Indexes {
         before: &Stamp,
         swap: impl FnOnce() -> Result<(Stamp, G)>,
     ) -> Result<(Stamp, G)> {
-        let change = Change::to(stanza, md5, dir, Some(before));
+        let change = FileChange::to(stanza, md5, dir, Some(before));
         self.follow(change, swap, |&(after, _)| Some(after))
     }
 
@@ -150,7 +150,7 @@ impl Indexes {
         dir: &Dir,
         place: impl FnOnce() -> Result<(Stamp, G)>,
     ) -> Result<(Stamp, G)> {
-        let change = Change::to(stanza, md5, dir, None);
+        let change = FileChange::to(stanza, md5, dir, None);
         self.follow(change, place, |&(after, _)| Some(after))
     }
 
@@ -163,7 +163,7 @@ impl Indexes {
         started: Instant,
         unlink: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
-        let change = Change {
+        let change = FileChange {
             index,
             package,
             dir,
@@ -265,11 +265,11 @@ impl Indexes {
     /// Runs `act`, which makes the change, under the index's lock and with markers in place.
     fn follow<T>(
         &self,
-        change: Change<'_>,
+        change: FileChange<'_>,
         act: impl FnOnce() -> Result<T>,
         new_stamp: impl FnOnce(&T) -> Option<Stamp>,
     ) -> Result<T> {
-        let Change {
+        let FileChange {
             index,
             package,
             dir,
@@ -385,7 +385,7 @@ impl Indexes {
     }
 }
 
-impl<'a> Change<'a> {
+impl<'a> FileChange<'a> {
     fn to(stanza: Stanza<'a>, md5: &'a str, dir: &'a Dir, replaced: Option<&'a Stamp>) -> Self {
         Self {
             index: stanza.index,

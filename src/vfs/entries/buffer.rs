@@ -34,7 +34,7 @@ pub struct Edit {
     pub openers: Vec<Arc<Caller>>,
 }
 
-pub enum Change<'a> {
+pub enum Operation<'a> {
     /// Empties the file, and with it the part that other handles had in the edit.
     Empty,
     /// Makes a new file exist.
@@ -45,7 +45,7 @@ pub enum Change<'a> {
     Append(u64, &'a [u8]),
 }
 
-impl Change<'_> {
+impl Operation<'_> {
     pub fn len_after(&self, len: u64) -> u64 {
         match *self {
             Self::Empty | Self::Create => 0,
@@ -75,7 +75,7 @@ impl Buffer {
     }
 
     /// Fails with no effect if the result would pass the bound on unsaved bytes.
-    pub fn change(&mut self, change: &Change<'_>, opener: &Arc<Caller>) -> Result<()> {
+    pub fn change(&mut self, change: &Operation<'_>, opener: &Arc<Caller>) -> Result<()> {
         let old_len = self.bytes.len();
         let len = usize::try_from(change.len_after(old_len as u64)).map_err(|_| Errno::FBIG)?;
         self.charge_for(len)?;
@@ -85,7 +85,7 @@ impl Buffer {
         }
         let value = Arc::make_mut(&mut self.bytes);
         value.resize(len, 0);
-        if let Change::Write(at, bytes) | Change::Append(at, bytes) = *change {
+        if let Operation::Write(at, bytes) | Operation::Append(at, bytes) = *change {
             value[at as usize..][..bytes.len()].copy_from_slice(bytes);
         }
 
@@ -94,9 +94,9 @@ impl Buffer {
             openers: Vec::new(),
         });
         match *change {
-            Change::Empty => *edit = Edit::default(),
-            Change::Create => {}
-            Change::Append(at, _) if at == old_len as u64 => {}
+            Operation::Empty => *edit = Edit::default(),
+            Operation::Create => {}
+            Operation::Append(at, _) if at == old_len as u64 => {}
             _ => edit.appended_at = None,
         }
         edit.openers.retain(|other| !Arc::ptr_eq(other, opener));

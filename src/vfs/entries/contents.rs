@@ -9,7 +9,7 @@ use std::mem;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use super::buffer::{Buffer, Bytes, Change, Edit};
+use super::buffer::{Buffer, Bytes, Edit, Operation};
 use super::environment::{self, Environment, Stage};
 use super::node::{Node, Role};
 use super::nodes::Nodes;
@@ -22,7 +22,7 @@ use crate::format::environment::{STORED, VIEW};
 use crate::store::Stamp;
 use crate::store::disk::access::Caller;
 use crate::store::save::Saved;
-use crate::vfs::inode::{Attributes, Ino, Kind, Overrides};
+use crate::vfs::inode::{Attributes, FileKind, Ino, Overrides};
 use crate::vfs::stale::Stale;
 
 pub struct Contents {
@@ -349,7 +349,12 @@ impl Contents {
         buffer.charge_for(buffer.bytes().len())
     }
 
-    pub fn change(&mut self, slot: u32, change: &Change<'_>, opener: &Arc<Caller>) -> Result<()> {
+    pub fn change(
+        &mut self,
+        slot: u32,
+        change: &Operation<'_>,
+        opener: &Arc<Caller>,
+    ) -> Result<()> {
         let node = self.nodes.get_mut(slot)?;
         (node.buffer.as_mut().ok_or(Errno::BADF)?).change(change, opener)?;
         (node.len, node.mtime) = (change.len_after(node.len), SystemTime::now());
@@ -436,8 +441,8 @@ impl Contents {
         if slot != 0 {
             let node = self.nodes.get(slot)?;
             shown.kind = match node.role {
-                Role::Symlink => Kind::Symlink,
-                _ => Kind::File,
+                Role::Symlink => FileKind::Symlink,
+                _ => FileKind::File,
             };
             shown.mode &= if self.is_read_only { 0o444 } else { 0o666 };
             (shown.len, shown.links) = (node.len, node.has_name().into());

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::buffer::{Bytes, Change, Edit};
+use super::buffer::{Bytes, Edit, Operation};
 use super::closing::{Closing, Usage};
 use super::contents::Contents;
 use super::environment::Stage;
@@ -106,8 +106,8 @@ impl Handle {
         contents.open(slot, bytes)?;
         let changed = match self.intent {
             Intent::Change => Ok(()),
-            Intent::Replace => contents.change(slot, &Change::Empty, &self.opener),
-            Intent::Create => contents.change(slot, &Change::Create, &self.opener),
+            Intent::Replace => contents.change(slot, &Operation::Empty, &self.opener),
+            Intent::Create => contents.change(slot, &Operation::Create, &self.opener),
         };
         changed.inspect_err(|_| contents.release(slot))?;
         Ok(Self { slot, ..self })
@@ -119,7 +119,7 @@ impl Handle {
 
     /// Returns whether `foresee` is due: after the first write, and whenever the file has doubled.
     /// There is no caller for stores through a mapping, which the kernel writes by itself.
-    pub fn change(&self, caller: Option<&Caller>, change: &Change<'_>) -> Result<bool> {
+    pub fn change(&self, caller: Option<&Caller>, change: &Operation<'_>) -> Result<bool> {
         let mut contents = self.folder.lock();
         let node = contents.nodes().get(self.slot)?;
         node.ensure_not_failed()?;

@@ -20,7 +20,7 @@ mod scratch;
 mod snapshot;
 mod values;
 
-pub use self::buffer::Change;
+pub use self::buffer::Operation;
 pub use self::environment::is_lookup_personal;
 pub use self::folder::{Folder, Shared};
 pub use self::handle::{Handle, Intent};

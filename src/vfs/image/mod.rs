@@ -25,7 +25,7 @@ use self::registry::{Image, Registry};
 use self::spool::Spool;
 use self::tree::{Node, NodeId, ROOT};
 use self::unpacker::{Unpacker, read_payload};
-use super::inode::{Attributes, DOTS, Ino, Kind, Region, Sink};
+use super::inode::{Attributes, DOTS, FileKind, Ino, Region, Sink};
 use crate::error::{Errno, Result};
 use crate::format::payload::{Content, Properties};
 use crate::store::{Opened, Reader};
@@ -260,10 +260,10 @@ fn attributes_of(image: &Image, id: NodeId, node: &Node) -> Attributes {
 
 fn attributes(ino: Ino, properties: Properties, content: &Content, links: u32) -> Attributes {
     let (kind, mode, stored_len) = match content {
-        Content::Directory => (Kind::Directory, properties.mode, 0),
-        Content::File(file) => (Kind::File, properties.mode, file.stored_len()),
-        Content::Symlink(_) => (Kind::Symlink, 0o777, 0),
-        &Content::Special(special) => (Kind::Special(special), properties.mode, 0),
+        Content::Directory => (FileKind::Directory, properties.mode, 0),
+        Content::File(file) => (FileKind::File, properties.mode, file.stored_len()),
+        Content::Symlink(_) => (FileKind::Symlink, 0o777, 0),
+        &Content::Special(special) => (FileKind::Special(special), properties.mode, 0),
     };
     Attributes {
         ino,

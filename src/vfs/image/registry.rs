@@ -25,10 +25,10 @@ pub struct Image {
 }
 
 #[derive(Default)]
-pub struct Registry(RwLock<Contents>);
+pub struct Registry(RwLock<Table>);
 
 #[derive(Default)]
-struct Contents {
+struct Table {
     /// Each image that a folder shows or the kernel still knows, with the kernel's count of lookups
     /// of its top directory. The kernel keeps a directory while anything below it is in use, so
     /// this one count covers the whole image.
@@ -99,7 +99,7 @@ impl Registry {
     }
 }
 
-impl Contents {
+impl Table {
     fn shown(&self, folder: Ino) -> Option<(Arc<Image>, u64)> {
         let (id, edition) = self.by_folder.get(&folder)?;
         Some((Arc::clone(&self.by_id.get(id)?.0), *edition))

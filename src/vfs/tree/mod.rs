@@ -15,7 +15,7 @@ use parking_lot::RwLock;
 use self::directories::{Directories, Directory};
 use self::packages::Packages;
 use super::entries::{Folder, Shared};
-use super::inode::{Attributes, Ino, Kind, Sink};
+use super::inode::{Attributes, FileKind, Ino, Sink};
 use super::stale::Announcer;
 use crate::error::{Errno, Result};
 use crate::store::disk::access::{Access, Caller};
@@ -120,7 +120,7 @@ impl Tree {
         };
         Ok(Attributes {
             ino,
-            kind: Kind::Directory,
+            kind: FileKind::Directory,
             len: 0,
             holes: 0,
             // This tells `find` that the number of subdirectories is unknown.
@@ -200,7 +200,7 @@ impl Tree {
             return;
         }
 
-        for folder in self.sweep(ABSENCE) {
+        for folder in self.drop_absent(ABSENCE) {
             folder.report_scratch_files("its package is gone");
             dropped(folder.ino());
         }
@@ -226,8 +226,8 @@ impl Tree {
     }
 
     /// Drops and returns the folders that have been absent for `time` and that nobody uses.
-    pub fn sweep(&self, time: Duration) -> Vec<Arc<Folder>> {
-        self.packages.write().sweep(time)
+    pub fn drop_absent(&self, time: Duration) -> Vec<Arc<Folder>> {
+        self.packages.write().drop_absent(time)
     }
 
     /// Counts a reference to a folder. Directories above them need no count.

@@ -116,11 +116,11 @@ impl Packages {
     }
 
     /// Drops and returns the folders that have been absent for `time` and that nobody uses.
-    pub fn sweep(&mut self, time: Duration) -> Vec<Arc<Folder>> {
-        let swept = self.absent.extract_if(|_, (folder, since)| {
+    pub fn drop_absent(&mut self, time: Duration) -> Vec<Arc<Folder>> {
+        let dropped = self.absent.extract_if(|_, (folder, since)| {
             since.elapsed() >= time && !folder.is_known_to_kernel()
         });
-        swept
+        dropped
             .filter_map(|(_, (folder, _))| self.by_id.remove(&folder.ino().folder()))
             .collect()
     }

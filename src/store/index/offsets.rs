@@ -20,12 +20,12 @@ type Offsets = HashMap<u64, u64>;
 const MAX_INDEXES: usize = 1024;
 
 #[derive(Default)]
-pub struct Listings {
+pub struct StanzaOffsets {
     by_index: Mutex<HashMap<PathBuf, (Stamp, Offsets)>>,
     hasher: RandomState,
 }
 
-impl Listings {
+impl StanzaOffsets {
     /// Whether the index in `dir` lists the package.
     pub fn lists(&self, dir: &Path, package: &Path) -> Result<bool> {
         Ok(self.locate(dir, package)?.is_some())

@@ -25,7 +25,7 @@ impl Error {
         }
     }
 
-    /// The bytes are at fault, so reading them again will fail again.
+    /// An error in a file's bytes, which will come up again whenever they are read.
     pub fn damaged(cause: impl Display) -> Self {
         Self {
             damage: true,
@@ -49,7 +49,7 @@ impl Error {
         self.cause.as_deref()
     }
 
-    /// The message, less the name of a file that the reader has been given already.
+    /// The message without its leading `path`, for output that has already named the file.
     pub fn cause_without(&self, path: &Path) -> String {
         let (message, subject) = (self.to_string(), format!("{}: ", path.display()));
         message

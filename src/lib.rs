@@ -1,5 +1,5 @@
 //! Read and edit the metadata of Gentoo binary packages (xpak and gpkg) and read that of RPMs,
-//! with no mount. This is the library behind the `xpakfs` filesystem, and a save here is the
+//! with no mount. The `xpakfs` filesystem is built on this library, and a save here is the
 //! same: atomic, durable, with the payload untouched and Portage's index kept right.
 //!
 //! ```

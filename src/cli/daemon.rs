@@ -13,8 +13,9 @@ use rustix::stdio::{dup2_stderr, dup2_stdin, dup2_stdout};
 
 use crate::error::{Errno, Error, Result};
 
+/// Which process this is after `split`.
 pub enum Side {
-    /// The command, once the daemon is ready or has failed and said why.
+    /// The parent process and its exit status, once the daemon is ready or has reported a failure.
     Command(ExitCode),
     Daemon(Starting),
 }
@@ -22,7 +23,7 @@ pub enum Side {
 /// A daemon that still has the terminal, and that the command is waiting for.
 pub struct Starting(PipeWriter);
 
-/// Must be called before any thread is started.
+/// Forks the daemon. Must be called before any thread is started.
 #[allow(unsafe_code)]
 pub fn split() -> Result<Side> {
     let (mut reader, writer) = io::pipe()?;
@@ -47,7 +48,7 @@ impl Starting {
     pub fn detach(mut self) -> Result<()> {
         rustix::process::setsid()?;
         std::env::set_current_dir("/")?;
-        // Redirected and not closed, or a package might be opened as standard error.
+        // The streams are redirected and not closed, or a package might be opened as standard error.
         let null = File::options().read(true).write(true).open("/dev/null")?;
         dup2_stdin(&null)
             .and(dup2_stdout(&null))
@@ -56,8 +57,9 @@ impl Starting {
     }
 }
 
-/// glibc gives each thread an arena, and memory that start-up has freed in one would never serve
-/// the requests in another. Must be called before any thread is started.
+/// Makes all threads allocate from one heap. glibc would give each its own, and the memory that
+/// start-up has freed would never be used for requests.
+/// Must be called before any thread is started.
 #[allow(unsafe_code)]
 pub fn share_one_heap() {
     #[cfg(target_env = "gnu")]
@@ -89,7 +91,7 @@ impl Signals {
     }
 
     /// Has a thread call `begin_to_end` at the first signal. The end waits for saves, which may
-    /// wait for a lock, so the second signal stops the process dead. That is safe too.
+    /// wait for a lock, so the second signal exits at once. That is as safe as a crash.
     pub fn watch(self, begin_to_end: impl FnOnce() + Send + 'static) {
         thread::spawn(move || {
             self.0.wait().ok();

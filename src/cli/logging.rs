@@ -13,7 +13,7 @@ use crate::error::{At, Result};
 use crate::text::Printable;
 
 struct Logger {
-    /// Only for its reading of RUST_LOG.
+    /// Decides by RUST_LOG what is logged, and writes nothing itself.
     filter: env_logger::Logger,
     file: Option<File>,
     uses_syslog: bool,

@@ -1,5 +1,5 @@
-//! The limits on a package's metadata. What is over them on disk counts as damage, so nothing
-//! over them is ever written.
+//! The limits on a package's metadata. A package that is over a limit counts as damaged, so no
+//! save may pass one.
 
 use crate::error::{Errno, Error, Result, ensure};
 

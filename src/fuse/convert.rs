@@ -1,4 +1,5 @@
-//! Between fuser's types and ours. A request's error becomes an errno and a log line here alone.
+//! Conversions between fuser's types and ours. This is the one place where a request's error
+//! becomes an errno and a log line.
 
 use std::time::SystemTime;
 
@@ -34,7 +35,7 @@ pub fn errno(error: impl Into<Error>) -> Errno {
 }
 
 pub fn caller(request: &Request) -> Caller {
-    // An id that the kernel cannot express belongs to nobody in SOURCE.
+    // An id from an unmapped user namespace becomes one that no file has.
     let [uid, gid] = [request.uid(), request.gid()].map(|id| id.unwrap_or(u32::MAX));
     Caller::new(uid, gid, Some(request.pid()))
 }

@@ -28,8 +28,9 @@ use crate::vfs::{Stale, Vfs};
 
 pub struct Mount {
     session: Session<Requests>,
-    /// When a process is killed, Linux releases its highest descriptors first. fusermount3 unmounts
-    /// only if /dev/fuse has gone before its own socket does, which this late copy sees to.
+    /// A copy of the /dev/fuse descriptor with a high number, for `auto_unmount`. fusermount3
+    /// unmounts only if the device is released before the socket to it is, and Linux releases a
+    /// killed process's files from the highest descriptor down.
     _device: Option<OwnedFd>,
 }
 

@@ -42,8 +42,8 @@ pub struct Requests {
     pool: Arc<Pool>,
     invalidation: Arc<Invalidation>,
     primer: Arc<Primer>,
-    /// With other users about, the kernel must ask about every path, since it does not know who
-    /// may see what. Otherwise it may cache everything until told to drop it.
+    /// Other users may use the mount. The kernel then caches nothing, because only the daemon knows
+    /// who may see what. Otherwise the kernel caches everything until it is told to drop it.
     is_shared: bool,
     /// Files are read without being opened, which saves two requests for each.
     skips_open: bool,
@@ -108,7 +108,7 @@ impl Requests {
         });
     }
 
-    /// How long the kernel may cache attributes, and the name that it was given them under.
+    /// How long the kernel may cache a name and its attributes.
     fn ttl(&self) -> Duration {
         if self.is_shared {
             Duration::ZERO
@@ -118,6 +118,7 @@ impl Requests {
     }
 }
 
+/// The time for which the kernel may cache one name.
 fn ttl_of(name: &[u8], usual: Duration) -> Duration {
     if is_lookup_personal(name) {
         Duration::ZERO
@@ -406,7 +407,7 @@ impl Filesystem for Requests {
         reply: ReplyEmpty,
     ) {
         if self.skips_open {
-            // This switches the request off for the whole mount.
+            // After ENOSYS the kernel sends no more flushes, which a read-only mount does not need.
             return reply.error(Errno::ENOSYS);
         }
         let (caller, Ok(handle)) = (caller(request), self.vfs.handles().get(id.0)) else {
@@ -652,7 +653,7 @@ impl Filesystem for Requests {
     }
 }
 
-/// The answer to a change that is possible nowhere.
+/// The errno for a kind of change that xpakfs never allows. In an image that is always EROFS.
 fn refusal(ino: INodeNo, outside_images: Errno) -> Errno {
     if Ino(ino.0).is_in_image() {
         Errno::EROFS

@@ -1,4 +1,4 @@
-//! What the kernel is told of a mount.
+//! The mount options that go to the kernel.
 
 use std::io;
 use std::path::Path;
@@ -45,7 +45,7 @@ impl Settings {
             MountOption::FSName(source.display().to_string()),
             // fuser passes its own `Subtype` only to fusermount3, and not when root mounts.
             custom("subtype=xpakfs"),
-            // Always, because chown and chmod succeed for anyone who may write.
+            // Every mount is nosuid and nodev, because anyone who may write can chown and chmod.
             MountOption::NoSuid,
             MountOption::NoDev,
             MountOption::NoAtime,
@@ -67,7 +67,8 @@ impl Settings {
         config
     }
 
-    /// Sets the flag that fuser has no name for. For other users than root, fusermount3 does.
+    /// Sets `nosymfollow`, which fuser cannot pass when root mounts. For other users, fusermount3
+    /// has set it.
     pub(super) fn add_flags(&self, mountpoint: &Path) -> io::Result<()> {
         if !self.is_nosymfollow || !geteuid().is_root() {
             return Ok(());

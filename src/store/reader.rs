@@ -92,7 +92,7 @@ impl Opened<'_> {
         self.consistent(self.package.draft(&self.file))
     }
 
-    /// What was read from `file`, unless that has been written in place meanwhile.
+    /// Returns `read`, or ESTALE if the file has been written in place since it was opened.
     pub fn consistent<T>(&self, read: Result<T>) -> Result<T> {
         self.file.ensure_unchanged().and(read).at(self.path)
     }

@@ -11,14 +11,15 @@ pub const DOTS: u64 = 2;
 /// An inode number: a folder's id, then a slot in that folder. Slot 0 is the folder itself, and
 /// the slots of folder 0 are the directories above the folders.
 ///
-/// In an image it is a flag and the image's id, then the number of a node.
+/// For a file in an image, the first half is a flag and the image's id, and the second half is the
+/// number of its node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Ino(pub u64);
 
 impl Ino {
     pub const ROOT: Self = Self(1);
 
-    /// Not the highest bit, because some programs take inode numbers to be signed.
+    /// The flag is not the highest bit, because some programs take inode numbers to be signed.
     const IMAGE_FLAG: u32 = 1 << 30;
 
     pub(super) fn new(folder: u32, slot: u32) -> Self {
@@ -82,6 +83,7 @@ pub enum Region {
     Hole,
 }
 
+/// What chmod, chown and utimes have set. It is shown, and never stored.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct Overrides {
     pub mode: Option<u32>,
@@ -138,6 +140,7 @@ impl Attributes {
     }
 }
 
-/// Takes a name, its attributes and the offset after it. Returns false if it has no room.
+/// Receives one child of a listing: its name, its attributes and the offset of the next child.
+/// Returns false if the listing is full.
 pub trait Sink: FnMut(&[u8], &Attributes, u64) -> bool {}
 impl<F: FnMut(&[u8], &Attributes, u64) -> bool> Sink for F {}

@@ -89,7 +89,7 @@ impl Vfs {
         self.shared.store.saver.key().map(Key::name)
     }
 
-    /// The directory or package of SOURCE that a path below a directory leads to, or into.
+    /// The directory or package file in SOURCE that backs the path `below` the directory `dir`.
     pub fn real_path(&self, caller: &Caller, dir: Ino, below: &Path) -> Result<PathBuf> {
         let reached = match self.payloads_for(dir) {
             Some(payloads) => payloads.images.place(dir)?.0,
@@ -118,7 +118,7 @@ impl Vfs {
         }
     }
 
-    /// Takes in what is now at and below each of some paths. Only one thread may call this.
+    /// Takes in new scans, each of one path and all below it. Only one thread may call this.
     pub fn update(&self, changes: Vec<(PathBuf, Scan)>) {
         self.tree.update(changes, |folder| {
             if let Some(payloads) = &self.payloads {
@@ -136,7 +136,7 @@ impl Vfs {
         self.shared.dropped.report(caller.uid, is_below)
     }
 
-    /// Ends the mount's work.
+    /// Saves what has been closed, finishes the index, and logs what is lost with the mount.
     pub fn close(&self, is_unmounted: bool) -> Result<()> {
         self.handles.close(is_unmounted);
         let closed = self.shared.store.saver.close();
@@ -210,7 +210,7 @@ impl Vfs {
         Ok(found.ok_or(Errno::NXIO)?)
     }
 
-    /// Answers `access(2)`. A question is not a failure, so the error carries nothing to log.
+    /// Answers `access(2)`. A refusal here is only an answer, so it has no cause to log.
     pub fn access(&self, caller: &Caller, ino: Ino, wanted: Access) -> Result<(), Errno> {
         let check = || {
             let attributes = self.attributes(ino)?;
@@ -236,7 +236,7 @@ impl Vfs {
         check().map_err(|error| error.errno())
     }
 
-    /// Returns a handle.
+    /// Returns the id to give to `read_dir` and `close_dir`.
     pub fn open_dir(&self, caller: &Caller, ino: Ino) -> Result<u64> {
         if ino.is_above_folders() {
             let permit = caller.check(&self.tree.real_path(ino)?, Access::READ_OK);
@@ -326,8 +326,8 @@ impl Vfs {
         &self.handles
     }
 
-    /// For after an open or a read has been answered. `prime` may be given the bytes of the files
-    /// that come next in an image.
+    /// Gives `prime` the start of the files that follow `ino` in an image, if those are being read
+    /// in order. Call this after the request about `ino` has been answered.
     pub fn prime_ahead(&self, ino: Ino, prime: impl Fn(Ino, &[u8])) {
         if let Some(payloads) = self.payloads_for(ino) {
             payloads.images.prime_ahead(ino, prime);
@@ -403,7 +403,7 @@ impl Vfs {
         entries::rename(caller, &folder, (from.1, to.1), may_replace)
     }
 
-    /// `Some` for an inode in an image.
+    /// The payloads, if the inode is in an image.
     fn payloads_for(&self, ino: Ino) -> Option<&Payloads> {
         self.payloads.as_deref().filter(|_| ino.is_in_image())
     }

@@ -1,18 +1,19 @@
-//! The kernel may cache all that it is told. Whatever stops being true by any other way than its
-//! own requests is announced here.
+//! The kernel caches names, attributes and listings. When one of them changes other than by a
+//! request from the kernel, the change is announced here, and `fuse` passes it on.
 
 use std::sync::mpsc::{Receiver, Sender, channel};
 
 use super::inode::Ino;
 
-/// Something that the kernel may have cached and that is no longer so.
+/// Something that the kernel may have cached, and that has changed.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Stale {
     Name {
         parent: Ino,
         name: Box<[u8]>,
     },
-    /// A name that may have a new inode. If it has not, the kernel keeps all that is below it.
+    /// A name that the kernel is to look up again. If its inode is the same, the kernel keeps what
+    /// it has cached below that name.
     Doubtful {
         parent: Ino,
         name: &'static [u8],

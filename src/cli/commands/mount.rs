@@ -131,7 +131,7 @@ fn check_fuse_device() -> Result<()> {
 
 fn check_mountpoint(given: &Path, source: &Source) -> Result<PathBuf> {
     let refusal = |errno, cause: &str| Err(Error::new(errno, cause)).at(given);
-    // Unlike `stat`, this cannot be answered from what the kernel has cached of a dead mount.
+    // Unlike `stat`, `statfs` cannot be answered from what the kernel has cached of a dead mount.
     if let Err(Errno::NOTCONN | Errno::CONNABORTED) = rustix::fs::statfs(given) {
         let cause = format!(
             "a dead mount is in the way; clear it with: umount -l {0} (or: fusermount3 -uz {0})",
@@ -146,7 +146,7 @@ fn check_mountpoint(given: &Path, source: &Source) -> Result<PathBuf> {
     if let Some(source::Mounted { source, .. }) = source::Mounted::at(&mountpoint) {
         return refusal(Errno::BUSY, &format!("{source} is already mounted there"));
     }
-    // The daemon would wait for itself.
+    // To read SOURCE the daemon would go through its own mount, and wait for itself.
     if mountpoint.starts_with(source.path()) || source.path().starts_with(&mountpoint) {
         return refusal(Errno::INVAL, "it may not be SOURCE, inside it or above it");
     }

@@ -17,13 +17,13 @@ use crate::format::{Draft, Input, Piece};
 /// From this size on, threads and checkpoints pay for themselves.
 const LARGE: u64 = 1 << 20;
 const CHUNK: u64 = 256 << 10;
-/// How many chunks may wait for MD5, so that it goes on while the reader has no core.
+/// How many chunks are read ahead, so that MD5 has work while the reading thread is not running.
 const READ_AHEAD: usize = 32;
 
 pub struct Digests {
     pub md5: String,
     pub sha1: String,
-    /// After the kept piece that the file starts with, if any.
+    /// The state of the hashes at the end of the first piece, if that piece is from the old file.
     pub checkpoint: Checkpoint,
 }
 

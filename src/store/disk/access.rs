@@ -62,7 +62,7 @@ impl Caller {
         self.clone()
     }
 
-    /// Whether the daemon may have rights that the caller lacks.
+    /// Whether the caller is neither root nor the daemon's user, and so may lack the daemon's rights.
     pub fn is_foreign(&self) -> bool {
         static OWN_UID: LazyLock<u32> = LazyLock::new(|| geteuid().as_raw());
         self.uid != 0 && self.uid != *OWN_UID
@@ -78,7 +78,8 @@ impl Caller {
             let is_permitted = Acl::of(file)?.permits(self.uid, is_in, wanted.bits());
             Ok(is_permitted.then_some(()).ok_or(Errno::ACCESS)?)
         };
-        // By descriptor, so that renames on the way cannot piece a permitted path together.
+        // Each step starts from the descriptor of the last. With paths, a user could rename
+        // directories between the checks, and so pass for a path that was never open to them.
         let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
         let step =
             |from: BorrowedFd<'_>, name: &OsStr| fs::openat(from, name, flags, Mode::empty());

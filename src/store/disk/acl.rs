@@ -57,7 +57,7 @@ impl Acl {
         Ok(acl)
     }
 
-    /// The first class that the user falls into decides.
+    /// The first class that the user is in decides: owner, named user, group, or other.
     pub fn permits(&self, uid: u32, is_in: impl Fn(u32) -> bool, wanted: u32) -> bool {
         let grants = |rights: u32| rights & wanted == wanted;
         if self.owner.0 == uid {

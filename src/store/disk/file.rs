@@ -80,7 +80,7 @@ impl Stamp {
         (self.device, self.inode) == (other.device, other.inode)
     }
 
-    /// Equality, but for what renaming, linking and unlinking change.
+    /// Whether this is the same file with the same size and mtime. Renaming it changes neither.
     pub fn is_same_content(&self, other: &Self) -> bool {
         self.is_same_file(other) && (self.size, self.mtime) == (other.size, other.mtime)
     }

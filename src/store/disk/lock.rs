@@ -1,8 +1,8 @@
 //! Portage's lock on a file: an fcntl lock on a lock file beside it, which the holder unlinks
 //! before letting go.
 //!
-//! Ours belong to the open file rather than the process. They exclude Portage's all the same,
-//! and our own threads too.
+//! Our locks belong to the open file and not to the process, so they exclude our own threads as
+//! well as Portage.
 
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
@@ -110,7 +110,7 @@ impl<'a> Lock<'a> {
 
 impl Drop for Lock<'_> {
     fn drop(&mut self) {
-        // A lock file that stays behind is harmless: the next holder removes it.
+        // A lock file that cannot be removed is harmless: the next holder removes it.
         if !self.is_left {
             self.dir.remove(&self.lock_name).ok();
         }
@@ -129,11 +129,11 @@ fn report_wait(lock: PathBuf) {
     }
 }
 
-/// `None` if the file came and went between the two tries.
+/// `None` if the file existed for the attempt to create it, and was gone for the attempt to open it.
 fn open_or_create(dir: &Dir, name: &OsStr) -> Result<Option<File>> {
     match dir.create(name) {
         Ok(file) => {
-            // So that everyone who shares the directory can lock it too, where that is possible.
+            // Everyone who shares the directory must be able to open the file and lock it too.
             fchown(&file, None, Stamp::of_open(dir).ok().map(|dir| dir.gid)).ok();
             fchmod(&file, Mode::from_raw_mode(0o660)).ok();
             Ok(Some(file))

@@ -7,7 +7,7 @@ use std::os::unix::fs::MetadataExt;
 use nix::unistd::{Pid, getpgid};
 use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
 
-/// A mass edit names every file on its command line. The start says enough.
+/// A mass edit names every file on its command line, so only the start of that is read.
 const MAX_COMMAND_LINE: u64 = 1 << 10;
 
 /// The program and its first arguments, each ended by NUL. Empty if the process cannot be seen.
@@ -20,7 +20,7 @@ pub fn command_line(pid: u32) -> Vec<u8> {
     line
 }
 
-/// A process, which is equal to itself through whichever of its threads it was seen.
+/// A process, found through one of its threads. Two threads of one process give equal values.
 #[derive(Clone, Copy)]
 pub struct Process {
     id: u32,
@@ -52,8 +52,8 @@ impl Process {
         Self::of(self.parent)
     }
 
-    /// Whether a descriptor with a number that `counts` is open for writing to the file with this
-    /// inode number. `None` if that cannot be told.
+    /// Whether the process has the file with this inode number open for writing, under a descriptor
+    /// whose number `counts`. `None` if the process cannot be inspected.
     pub fn writes(&self, inode: u64, counts: impl Fn(u32) -> bool) -> Option<bool> {
         let descriptors = match fs::read_dir(format!("/proc/{}/fd", self.id)) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Some(false),

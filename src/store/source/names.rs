@@ -27,7 +27,7 @@ pub struct Location<'a> {
 }
 
 struct Candidate<'a> {
-    /// Its position among the paths.
+    /// The package's position among the paths.
     at: usize,
     dir: &'a [u8],
     file: &'a [u8],
@@ -45,7 +45,7 @@ impl<'a> Candidate<'a> {
         }
     }
 
-    /// Its directory, less the folder named after the package.
+    /// The package's directory, or the one above if that is named after the package.
     fn place(&self) -> &'a [u8] {
         let (above, last) = split_last(self.dir);
         if self.parsed.pn == Some(last) {
@@ -62,7 +62,7 @@ pub fn locate<'a>(paths: impl Iterator<Item = &'a Path>, layout: Layout) -> Vec<
         .enumerate()
         .map(|(at, path)| Candidate::new(at, path))
         .collect();
-    // Whoever comes first here gets a name that several want.
+    // Of several packages that want one name, the first in this order gets it.
     candidates.sort_unstable_by_key(|c| {
         (
             c.parsed.pf,
@@ -119,7 +119,8 @@ pub fn locate<'a>(paths: impl Iterator<Item = &'a Path>, layout: Layout) -> Vec<
     locations
 }
 
-/// The plain name, the name with its build id, with its extension too, and at last with a count.
+/// The name that a package asks for in round `choice`: first the plain name, then with its build
+/// id, then with its extension too, and after that with a number.
 fn nth_choice(candidate: &Candidate<'_>, needs_prefix: bool, choice: usize) -> Vec<u8> {
     let mut name = Vec::new();
     if needs_prefix && !candidate.place().is_empty() {

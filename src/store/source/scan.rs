@@ -34,7 +34,7 @@ pub struct Scan {
     pub indexes: Vec<PathBuf>,
     /// Why parts of SOURCE could not be read.
     pub failures: Vec<Error>,
-    /// Those parts, in which there may be more packages.
+    /// The paths that could not be read, and that may hold more packages.
     pub unread: Vec<PathBuf>,
 }
 
@@ -75,7 +75,7 @@ impl Source {
         &self.path
     }
 
-    /// The directory that packages are named from.
+    /// SOURCE, or if SOURCE is one file its directory. Relative paths start here.
     pub fn dir(&self) -> &Path {
         self.path
             .parent()
@@ -180,7 +180,7 @@ impl Source {
         }
     }
 
-    /// The index of a part of a PKGDIR lies outside it.
+    /// Adds the leftovers beside an index above SOURCE, for a SOURCE that is a part of a PKGDIR.
     fn add_index_leftovers_above(&self, scan: &mut Scan) {
         for dir in self.dir().ancestors().skip(1).take(2) {
             if Stamp::of(&dir.join(index::PLAIN)).is_ok()

@@ -30,7 +30,7 @@ const POLL_WHEN_REMOTE: Duration = Duration::from_secs(2);
 const POLL_WHEN_UNWATCHED: Duration = Duration::from_millis(500);
 /// How soon a path that could not be read is tried again.
 const RETRY: Duration = Duration::from_secs(1);
-/// Unless the user sets the interval, polling takes at most one part in this of the time.
+/// Unless the user sets the interval, it is at least this many times as long as a scan takes.
 const POLL_SHARE: u32 = 10;
 
 /// The `statfs` types of filesystems that can change without the local kernel knowing.
@@ -63,13 +63,13 @@ const EVENTS: WatchFlags = WatchFlags::CREATE
 pub struct Watcher {
     source: Source,
     inotify: Result<OwnedFd, Errno>,
-    /// The directories, below SOURCE's.
+    /// The directory of each watch, relative to SOURCE.
     watched: HashMap<i32, Box<Path>>,
     /// SOURCE's directory as last scanned.
     root: Option<Stamp>,
     /// The user's interval for polling. Zero means never.
     asked_interval: Option<Duration>,
-    /// The interval called for by what inotify cannot see.
+    /// The interval for polling, if there are changes that inotify cannot see.
     needed_interval: Option<Duration>,
     next_poll: Option<Instant>,
     /// The paths that could not be read, and when the first of them failed.
@@ -105,7 +105,7 @@ impl Watcher {
         scan
     }
 
-    /// Waits for a change. Returns paths, none below another, each with what is now at or below it.
+    /// Waits for a change. Returns a new scan of each path that has changed, none below another.
     pub fn next_changes(&mut self) -> Vec<(PathBuf, Scan)> {
         loop {
             let mut paths = self.wait_for_events();

@@ -45,6 +45,7 @@ impl Usage {
         self.writer.is_some()
     }
 
+    /// Whether a `close` may have ended the write.
     pub fn is_closing(&self) -> bool {
         self.is_closing
     }
@@ -86,7 +87,7 @@ impl Usage {
             };
         }
         let has_let_go = |process: Process| process.writes(ino.0, |_| true) == Some(false);
-        // A parent that cannot be inspected is init, which has adopted the closer.
+        // The parent may be a shell that has inherited the descriptor, and has more commands to run.
         let parent_writes = || closer.parent().writes(ino.0, |_| true) == Some(true);
         match has_let_go(opener) && !parent_writes() {
             true => Closing::Save,

@@ -48,7 +48,7 @@ pub struct Contents {
 struct Rare {
     environment: Environment,
     backups: Vec<Backup>,
-    /// Those of the folder itself.
+    /// What chmod, chown and utimes have set on the folder itself.
     overrides: Option<Box<Overrides>>,
     /// The threads whose `open` got ESTALE, and for which the kernel is trying once more.
     retrying: Vec<Option<u32>>,
@@ -61,7 +61,8 @@ struct Backup {
     entry: Claim,
 }
 
-/// What the folder relies on about one entry or the view.
+/// The name of an entry or the view, and what the folder has told the kernel about it. A node stays
+/// across an outside change only if its claim holds for the new version too.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Claim(pub Box<[u8]>, pub Seen);
 

@@ -27,8 +27,9 @@ pub enum Stage {
 #[derive(Default)]
 pub struct Environment {
     stage: Stage,
+    /// The user has deleted the view. That hides the view, and deletes nothing from the package.
     looks_deleted: bool,
-    /// When a save from this mount last changed it, which changes both names at once.
+    /// When a save from this mount last changed the environment, which changes both names at once.
     mtime: Option<SystemTime>,
 }
 
@@ -73,14 +74,14 @@ impl Environment {
         }
     }
 
-    /// Notes a new value in the package. It has an `mtime` of its own if it was saved here.
+    /// Notes that the package has changed. `mtime` is that of a save of the environment from here.
     pub fn note_change(&mut self, mtime: Option<SystemTime>) {
         (self.mtime, self.looks_deleted) = (mtime, false);
     }
 }
 
 impl Stage {
-    /// Where it leads if the caller writes the file `name`, which was emptied or not when opened.
+    /// The stage that the caller reaches by writing the file `name`. Appending is no step.
     pub fn after_write(name: &[u8], caller: &Caller, was_emptied: bool) -> Self {
         match (name == VIEW && was_emptied).then(|| Program::of(caller)) {
             Some(Program::Bunzip2 | Program::Bzcat) => Self::Unpacked,
@@ -90,6 +91,7 @@ impl Stage {
     }
 }
 
+/// Whether this is one of the two names of the saved environment.
 pub fn is_either(name: &[u8]) -> bool {
     matches!(name, VIEW | STORED)
 }

@@ -47,7 +47,7 @@ pub struct Handle {
     opener: Arc<Caller>,
     /// The longest that the value may become.
     room: u64,
-    /// No other lock is taken while this one is held.
+    /// Taken after the folder's locks, and no other lock is taken while it is held.
     progress: Mutex<Progress>,
 }
 
@@ -55,6 +55,7 @@ struct Progress {
     usage: Usage,
     /// Who wrote first, or else the opener. After a redirection, the opener is only a shell.
     author: Author,
+    /// The stage to which a save leads the saved environment.
     stage: Stage,
     /// From this length on, it is time to ask again whether a save could succeed.
     next_foresight: u64,

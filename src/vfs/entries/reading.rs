@@ -104,6 +104,7 @@ pub(super) fn admit<'a>(
     name: &[u8],
     read_up_to: u64,
 ) -> Result<(Locked<'a>, Option<u32>)> {
+    // In these cases the contents answer for the name, whatever the package holds.
     let is_settled = |it: &Contents| it.hides(name) || it.nodes().named(name).is_some();
     let stored = if is_settled(&folder.lock()) {
         None

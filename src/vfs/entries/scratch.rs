@@ -1,4 +1,4 @@
-//! Which new names are what an editor leaves beside a file, and not entries.
+//! Telling scratch files, such as an editor's backups and temporary files, from new entries.
 
 use super::program::Program;
 
@@ -72,7 +72,7 @@ fn says_temporary(name: &[u8], is_entry: impl Fn(&[u8]) -> bool) -> bool {
         let ([b'.' | b'-' | b'_', rest @ ..] | rest) = rest;
         let tail = rest.split(|&byte| byte == b'.').next().unwrap_or_default();
         match stem.rsplit(|byte| !byte.is_ascii_alphanumeric()).next() {
-            // Python's are lower case, so they can look like a word.
+            // Python's random characters are lower case, so they can look like a word.
             Some(b"tmp") => tail.len() >= RANDOM_LEN,
             Some(b"temp") => is_random(tail),
             _ => is_entry(stem) && is_random(tail),
@@ -80,8 +80,8 @@ fn says_temporary(name: &[u8], is_entry: impl Fn(&[u8]) -> bool) -> bool {
     })
 }
 
-/// Whether no person would have written this: it is neither words, perhaps numbered, nor a date.
-/// In doubt it is not, since an entry that is taken for a scratch file is lost.
+/// Whether `tail` looks random, which is to say like neither words, numbered words nor a date.
+/// In doubt the answer is no, because an entry that is taken for a scratch file is lost.
 fn is_random(tail: &[u8]) -> bool {
     let is_word = |word: &[u8]| {
         let digits = word.iter().rev().take_while(|byte| byte.is_ascii_digit());

@@ -18,7 +18,7 @@ pub struct Directories {
 }
 
 pub struct Directory {
-    /// The directory of SOURCE that it stands for.
+    /// The directory in SOURCE that backs this one.
     pub path: PathBuf,
     pub parent: Ino,
     pub mtime: SystemTime,
@@ -89,14 +89,15 @@ impl Directories {
                 parent: ino,
                 name: name.clone(),
             }));
-            // After the names: dropping one waits for any listing in flight, which may be the old.
+            // The listing goes last. Dropping a name waits for any listing that is being read, so
+            // the kernel cannot cache the old listing after this.
             stale.push(Stale::Listing(ino));
         }
         (directories, stale)
     }
 }
 
-/// Directories in the making.
+/// The state of `arrange` while it builds the new directories.
 struct Arrangement<'a> {
     root: &'a Path,
     /// A directory keeps its inode from one arrangement to the next.

@@ -22,7 +22,7 @@ use crate::store::disk::access::{Access, Caller};
 use crate::store::source::names::Layout;
 use crate::store::{Scan, Source, Stamp};
 
-/// How long a removed package has in which to come back to its folder.
+/// How long a folder is kept after its package has gone, in case the package is written again.
 const ABSENCE: Duration = Duration::from_secs(60);
 /// How many children are copied out of a directory at a time.
 const BATCH: usize = 32;
@@ -83,7 +83,7 @@ impl Tree {
         }
     }
 
-    /// The file or directory of SOURCE behind an inode.
+    /// The file or directory in SOURCE that backs an inode.
     pub fn real_path(&self, ino: Ino) -> Result<PathBuf> {
         if ino.is_above_folders() {
             self.with_directory(ino, |dir| dir.path.clone())
@@ -92,7 +92,7 @@ impl Tree {
         }
     }
 
-    /// Follows a path from a directory, as far as a folder.
+    /// Follows a path down from a directory, and stops at the first folder on the way.
     pub fn descend(&self, mut ino: Ino, path: &Path) -> Result<Ino> {
         let mut names = path.iter();
         while let Some(name) = names.next().filter(|_| ino.is_above_folders()) {
@@ -142,7 +142,8 @@ impl Tree {
         self.attributes(child).inspect(|_| self.count_lookup(child))
     }
 
-    /// Each child that `sink` takes counts as looked up. One that stays is listed exactly once.
+    /// Each child that `sink` takes counts as looked up. A child that exists throughout the listing
+    /// is listed exactly once.
     pub fn list(&self, caller: &Caller, ino: Ino, offset: u64, mut sink: impl Sink) -> Result<()> {
         let may_see = |child| {
             self.real_path(child)
@@ -176,7 +177,7 @@ impl Tree {
         }
     }
 
-    /// Takes in what is now at and below each of some paths. Only one thread may call this.
+    /// Takes in new scans, each of one path and all below it. Only one thread may call this.
     /// `dropped` is told of each folder that is gone for good.
     pub fn update(&self, changes: Vec<(PathBuf, Scan)>, dropped: impl Fn(Ino)) {
         let (mut added, mut removed) = (Vec::new(), Vec::new());
@@ -230,7 +231,7 @@ impl Tree {
         self.packages.write().drop_absent(time)
     }
 
-    /// Counts a reference to a folder. Directories above them need no count.
+    /// Counts the kernel's reference to a folder. The directories above folders need no count.
     fn count_lookup(&self, ino: Ino) {
         if let Ok(folder) = self.folder(ino) {
             folder.count_lookup();

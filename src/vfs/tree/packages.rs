@@ -18,14 +18,15 @@ pub struct Packages {
     /// The folders of removed packages, and since when. A package that is deleted and written
     /// again gets its folder back, with the swap file of whoever is editing in it.
     absent: HashMap<Arc<OsStr>, (Arc<Folder>, Instant)>,
-    /// The present and the absent.
+    /// The folders of both `by_path` and `absent`.
     by_id: HashMap<u32, Arc<Folder>>,
     last_id: u32,
 }
 
 impl Packages {
     pub fn new(shared: Arc<Shared>, mut found: Vec<(PathBuf, Stamp)>) -> Self {
-        // Ids set the order of listings. With this one, a sorted sweep can be prefetched too.
+        // Folders are listed by id. With ids in the order of the file names, a program that sorts
+        // the listing still visits neighbours, and can be read ahead of.
         found.sort_by_cached_key(|(path, _)| path.file_name().map(OsString::from));
         let mut packages = Self {
             shared,

@@ -48,7 +48,8 @@ impl Starting {
     pub fn detach(mut self) -> Result<()> {
         rustix::process::setsid()?;
         std::env::set_current_dir("/")?;
-        // The streams are redirected and not closed, or a package might be opened as standard error.
+        // The streams are redirected and not closed, or a package might be opened as standard
+        // error.
         let null = File::options().read(true).write(true).open("/dev/null")?;
         dup2_stdin(&null)
             .and(dup2_stdout(&null))

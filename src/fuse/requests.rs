@@ -643,7 +643,8 @@ impl Filesystem for Requests {
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, _: &OsStr, reply: ReplyEmpty) {
-        // Programs see EOPNOTSUPP for both, but ENOSYS switches the request off for the whole mount.
+        // Programs see EOPNOTSUPP for both, but ENOSYS switches the request off for the whole
+        // mount.
         let errno = if self.vfs.has_images() {
             Errno::EOPNOTSUPP
         } else {

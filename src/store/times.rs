@@ -1,5 +1,5 @@
-//! The times by which clients and mirrors learn that a file has changed. HTTP and rsync go by whole seconds,
-//! and saves come faster than that.
+//! The times by which clients and mirrors learn that a file has changed. HTTP and rsync go by whole
+//! seconds, and saves come faster than that.
 
 use std::time::{Duration, SystemTime};
 
@@ -73,7 +73,8 @@ impl IndexTime {
         let timestamp = timestamp.and_then(|digits| str::from_utf8(digits).ok()?.parse().ok());
         let (age, now) = (old.age(), now());
         let (written, now) = (now.saturating_sub(age).as_secs(), now.as_secs());
-        // The mtime is asked too, because the kernel dates files by a clock that may be a tick late.
+        // The mtime is asked too, because the kernel dates files by a clock that may be a tick
+        // late.
         let has_rested = written != now && old.mtime_seconds().try_into() != Ok(now);
         match turn {
             Turn::Interim => Self::interim(now, timestamp.unwrap_or(0)),

@@ -57,7 +57,8 @@ impl<'a> Step<'a> {
             return self.run(saver, Run::Dry);
         };
         let undone = self.run(saver, Run::Real(&origin));
-        // Other failures can be put right, so the next undo tries again and does not go further back.
+        // Other failures can be put right, so the next undo tries again and does not go further
+        // back.
         origin.has_passed_over = match &undone {
             Ok(Undone::Entries { passed_over, .. }) => !passed_over.is_empty(),
             Ok(_) => false,

@@ -5,14 +5,15 @@ use std::collections::BTreeMap;
 use parking_lot::Mutex;
 
 use super::inode::Ino;
-use crate::error::{Error, Result};
+use crate::error::{Errno, Error, Result};
 
 /// The last dropped edit of each folder, and the users who have been told of it.
 #[derive(Default)]
 pub struct DroppedEdits(Mutex<BTreeMap<Ino, (Error, Vec<u32>)>>);
 
 impl DroppedEdits {
-    pub fn note(&self, folder: Ino, error: Error) {
+    pub fn note(&self, folder: Ino, file: &str, errno: Errno) {
+        let error = Error::new(errno, "sync fails, because an edit was dropped").about(file);
         self.0.lock().insert(folder, (error, Vec::new()));
     }
 

@@ -63,14 +63,15 @@ impl Handles {
     pub fn settle(&self, wanted: impl Fn(Ino) -> bool) {
         let deadline = Instant::now() + RELEASE_DELAY;
         for (id, handle, _) in self.unsaved(wanted) {
-            let wait_until = if handle.is_abandoned() {
+            let wait_until = if handle.usage().is_abandoned(handle.ino()) {
                 deadline
             } else {
                 Instant::now()
             };
             let is_open = |table: &mut Table| table.by_id.get(&id).is_some_and(|it| !it.1);
             let mut table = self.table.lock();
-            (self.has_release).wait_while_until(&mut table, is_open, wait_until);
+            self.has_release
+                .wait_while_until(&mut table, is_open, wait_until);
             if !is_open(&mut table) {
                 drop(table);
                 handle.finish();
@@ -82,7 +83,9 @@ impl Handles {
     /// and at a signal a `close` may still be waiting its turn.
     pub fn close(&self, is_unmounted: bool) {
         for (_, handle, is_released) in self.unsaved(|_| true) {
-            if is_released || ((is_unmounted || handle.is_closing()) && handle.is_abandoned()) {
+            let usage = handle.usage();
+            let is_over = is_unmounted || usage.is_closing();
+            if is_released || (is_over && usage.is_abandoned(handle.ino())) {
                 handle.finish();
             }
         }

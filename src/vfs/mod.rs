@@ -110,7 +110,8 @@ impl Vfs {
         );
         self.sweep.start(threads, move |folder, name| {
             if let Ok(folder) = tree.folder(folder) {
-                entries::prefetch(&folder, name);
+                // A failure comes up again if the name is really asked for.
+                entries::find(&folder, name).ok();
             }
         });
         if let Some(payloads) = &self.payloads {

@@ -133,7 +133,8 @@ fn history(options: &Options) -> Option<History> {
 type Outcome<'a> = (&'a Path, Result<Option<String>>);
 
 impl<'a> Runner<'a> {
-    /// Takes the steps on all cores and reports them in their order. Returns how many did something.
+    /// Takes the steps on all cores and reports them in their order. Returns how many did
+    /// something.
     fn run<'s, T: Sync>(
         &mut self,
         steps: &'s [T],

@@ -141,7 +141,8 @@ impl Manifest {
         self.verify_content(name, BufReader::with_capacity(capacity, content))
     }
 
-    /// The unsigned text for the members with these names. Those that are not `new` keep their lines.
+    /// The unsigned text for the members with these names. Those that are not `new` keep their
+    /// lines.
     pub fn rebuilt(&self, names: &[String], new: &[(String, Vec<u8>)]) -> Result<Vec<u8>> {
         let mut text = String::new();
         for name in names {

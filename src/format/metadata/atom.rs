@@ -126,7 +126,9 @@ impl<'a> Atom<'a> {
     /// The atom with another `SLOT` or `SLOT/SUB_SLOT`. An atom that names no slot stays as it is.
     pub fn with_slot(&self, slots: &str) -> String {
         match self.slots() {
-            Some(old) => (self.word).replacen(&format!(":{old}"), &format!(":{slots}"), 1),
+            Some(old) => self
+                .word
+                .replacen(&format!(":{old}"), &format!(":{slots}"), 1),
             None => self.word.to_owned(),
         }
     }

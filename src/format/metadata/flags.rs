@@ -110,7 +110,10 @@ impl BuiltFlags {
         let is_on = self.used.split_ascii_whitespace().any(|word| word == flag);
         // In an old EAPI, `USE` also holds flags that mean nothing to the package.
         let has_flag = (is_on && self.eapi >= Eapi::IUSE_EFFECTIVE)
-            || (self.iuse.split_ascii_whitespace()).any(|word| without_default(word) == flag)
+            || self
+                .iuse
+                .split_ascii_whitespace()
+                .any(|word| without_default(word) == flag)
             || profile.gives(flag, self.eapi);
         has_flag.then_some(is_on)
     }

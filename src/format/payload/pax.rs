@@ -71,7 +71,8 @@ impl Extensions {
     fn read_map(&mut self, list: &[u8]) -> Result<()> {
         let mut numbers = list.split(|&byte| byte == b',');
         while let (Some(offset), Some(len)) = (numbers.next(), numbers.next()) {
-            (self.sparse_map).push(number(offset, 10)?, number(len, 10)?)?;
+            self.sparse_map
+                .push(number(offset, 10)?, number(len, 10)?)?;
         }
         Ok(())
     }

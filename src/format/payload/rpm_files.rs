@@ -124,7 +124,9 @@ impl RpmFiles {
 
     /// A file's directory, which ends in a slash, and its name.
     fn path(&self, row: usize) -> Option<[&[u8]; 2]> {
-        let directory = (self.directories).get(self.directory_indexes.get(row)? as usize)?;
+        let directory = self
+            .directories
+            .get(self.directory_indexes.get(row)? as usize)?;
         Some([directory, self.names.get(row)?])
     }
 

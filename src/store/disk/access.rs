@@ -62,7 +62,8 @@ impl Caller {
         self.clone()
     }
 
-    /// Whether the caller is neither root nor the daemon's user, and so may lack the daemon's rights.
+    /// Whether the caller is neither root nor the daemon's user, and so may lack the daemon's
+    /// rights.
     pub fn is_foreign(&self) -> bool {
         static OWN_UID: LazyLock<u32> = LazyLock::new(|| geteuid().as_raw());
         self.uid != 0 && self.uid != *OWN_UID

@@ -93,5 +93,7 @@ pub fn mode_of(stored: &[u8]) -> u32 {
 /// rule a 16-bit tag, 16-bit rights and a 32-bit id.
 fn rules(stored: &[u8]) -> impl Iterator<Item = (u8, u32, u32)> {
     let (rules, _) = stored.get(4..).unwrap_or_default().as_chunks::<8>();
-    (rules.iter()).map(|&[tag, _, rights, _, id @ ..]| (tag, u32::from_le_bytes(id), rights.into()))
+    rules
+        .iter()
+        .map(|&[tag, _, rights, _, id @ ..]| (tag, u32::from_le_bytes(id), rights.into()))
 }

@@ -129,7 +129,8 @@ fn report_wait(lock: PathBuf) {
     }
 }
 
-/// `None` if the file existed for the attempt to create it, and was gone for the attempt to open it.
+/// `None` if the file existed for the attempt to create it, and was gone for the attempt to open
+/// it.
 fn open_or_create(dir: &Dir, name: &OsStr) -> Result<Option<File>> {
     match dir.create(name) {
         Ok(file) => {

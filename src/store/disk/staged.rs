@@ -143,8 +143,9 @@ impl<'a> Staged<'a> {
         Stamp::of_open(&self.file)
     }
 
-    /// Freeing a file's blocks can take as long as writing them, and happens when the file is last closed.
-    /// One thread does that for all saves. While its queue is full, each save frees its own file.
+    /// Freeing a file's blocks can take as long as writing them, and happens when the file is last
+    /// closed. One thread does that for all saves. While its queue is full, each save frees its own
+    /// file.
     fn discard_in_background(&self) {
         static QUEUE: LazyLock<SyncSender<File>> = LazyLock::new(|| {
             let (queue, files) = mpsc::sync_channel(MAX_DISCARDED);

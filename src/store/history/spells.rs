@@ -46,7 +46,8 @@ impl Spells {
         }
     }
 
-    /// Notes that `job` writes a record at `time`, and returns the time of its spell's first record.
+    /// Notes that `job` writes a record at `time`, and returns the time of its spell's first
+    /// record.
     pub fn note_record(&self, job: Job, time: SystemTime) -> SystemTime {
         let mut spells = self.0.lock();
         let spell = spells.get_mut(&job);

@@ -142,7 +142,8 @@ impl Indexes {
         self.follow(change, swap, |&(after, _)| Some(after))
     }
 
-    /// Like `update`, for a package that `place` puts where there is none. The index gains a stanza.
+    /// Like `update`, for a package that `place` puts where there is none. The index gains a
+    /// stanza.
     pub(super) fn add<G>(
         &self,
         stanza: Stanza<'_>,
@@ -238,8 +239,9 @@ impl Indexes {
     }
 
     /// Makes the corrections to the index in `dir` in one write, and mends the lines that
-    /// Portage would misread. Below `part`, it also drops repeated stanzas. Makes the index if there
-    /// is none. Returns the packages that were corrected, which leaves out any that changed meanwhile.
+    /// Portage would misread. Below `part`, it also drops repeated stanzas. Makes the index if
+    /// there is none. Returns the packages that were corrected, which leaves out any that changed
+    /// meanwhile.
     pub fn reindex(
         &self,
         dir: &Path,

@@ -157,7 +157,9 @@ impl Replacement<'_> {
             && !old.package.has_own_digests()
         {
             let found = Digests::resumed(&old.file, Some(digests.checkpoint.clone()))?;
-            let agreement = (self.indexes).agreement(index, old.path, &old.stamp(), &found)?;
+            let agreement = self
+                .indexes
+                .agreement(index, old.path, &old.stamp(), &found)?;
             check_payload(agreement, old.path, self.is_strict)?;
         }
         Ok((staged, digests))

@@ -67,7 +67,7 @@ impl Usage {
         let closer = self.identify(thread);
         let is_opener = closer == self.opener;
         self.opener_closes = self.opener_closes.saturating_add(is_opener.into());
-        let may_end = (self.writer).is_some_and(|writer| is_opener || writer == closer);
+        let may_end = self.is_written() && (is_opener || self.writer == Some(closer));
         self.is_closing |= may_end;
         may_end
     }
@@ -87,7 +87,8 @@ impl Usage {
             };
         }
         let has_let_go = |process: Process| process.writes(ino.0, |_| true) == Some(false);
-        // The parent may be a shell that has inherited the descriptor, and has more commands to run.
+        // The parent may be a shell that has inherited the descriptor, and has more commands to
+        // run.
         let parent_writes = || closer.parent().writes(ino.0, |_| true) == Some(true);
         match has_let_go(opener) && !parent_writes() {
             true => Closing::Save,

@@ -5,8 +5,9 @@
 //! An inode never changes its content except by writes to it. An entry that changes in any other
 //! way gets a new inode, and the old inode keeps its bytes, so nobody reads a mix of two values.
 
+use std::collections::HashSet;
 use std::mem;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::SystemTime;
 
 use super::buffer::{Buffer, Bytes, Edit, Operation};
@@ -51,7 +52,7 @@ struct Rare {
     /// What chmod, chown and utimes have set on the folder itself.
     overrides: Option<Box<Overrides>>,
     /// The threads whose `open` got ESTALE, and for which the kernel is trying once more.
-    retrying: Vec<Option<u32>>,
+    retrying: HashSet<Option<u32>>,
 }
 
 /// A scratch file that was an entry until an editor renamed it. The entry stays in the package,
@@ -108,7 +109,7 @@ impl Contents {
     }
 
     pub fn claims(&self) -> Vec<Claim> {
-        let backups = self.backups().map(|backup| backup.entry.clone());
+        let backups = self.rare().backups.iter().map(|it| it.entry.clone());
         self.nodes.iter().filter_map(claim).chain(backups).collect()
     }
 
@@ -123,7 +124,9 @@ impl Contents {
         if let Some(stamp) = stamp.filter(|&stamp| stamp != self.stamp) {
             if stamp.mtime() != self.stamp.mtime() {
                 self.entry_mtime = stamp.mtime();
-                (self.rare.iter_mut()).for_each(|rare| rare.environment.note_change(None));
+                if let Some(rare) = &mut self.rare {
+                    rare.environment.note_change(None);
+                }
             }
             self.is_reported &= stamp.is_same_content(&self.stamp);
             (self.stamp, self.edition) = (stamp, self.edition + 1);
@@ -133,8 +136,8 @@ impl Contents {
         if let Some(holds) = &holds {
             self.end_backups(|backup| !holds(&backup.entry));
         }
-        let claims = (self.nodes.iter()).filter_map(|node| Some((node.slot, claim(node)?)));
-        for (slot, claim) in claims.collect::<Vec<_>>() {
+        let of_node = |node: &Node| Some((node.slot, claim(node)?));
+        for (slot, claim) in self.nodes.iter().filter_map(of_node).collect::<Vec<_>>() {
             if !holds.as_ref().is_some_and(|holds| holds(&claim)) {
                 stale.extend(self.retire(slot, Role::Outdated));
                 continue;
@@ -159,7 +162,7 @@ impl Contents {
         for change in &saved.changes {
             if change.name == STORED {
                 let mtime = Some(saved.after.mtime());
-                self.rare().environment.note_change(mtime);
+                self.rare_mut().environment.note_change(mtime);
             }
             for name in environment::names_of(&change.name) {
                 self.end_backups(|backup| *backup.entry.0 == *name);
@@ -182,12 +185,11 @@ impl Contents {
 
     /// Whether the package's entry of this name looks deleted.
     pub fn hides(&self, name: &[u8]) -> bool {
-        self.backups().any(|backup| *backup.entry.0 == *name)
-            || self.environment().is_some_and(|it| it.hides(name))
+        self.has_backup(name) || (self.has_view && self.rare().environment.hides(name))
     }
 
     pub fn lists_view(&self) -> bool {
-        self.environment().is_some_and(Environment::lists_view)
+        self.has_view && self.rare().environment.lists_view()
     }
 
     /// Whether the node called `environment` is only the view, which gives way to bunzip2.
@@ -219,8 +221,8 @@ impl Contents {
         slot
     }
 
-    pub fn note_fingerprint(&mut self, slot: u32, fingerprint: u64) -> Result<()> {
-        self.nodes.get_mut(slot)?.fingerprint = Some(fingerprint);
+    pub fn note_fingerprint(&mut self, slot: u32, fingerprint: Option<u64>) -> Result<()> {
+        self.nodes.get_mut(slot)?.fingerprint = fingerprint;
         Ok(())
     }
 
@@ -247,7 +249,7 @@ impl Contents {
     pub fn attributes(&self, slot: u32) -> Result<Attributes> {
         let plain = self.plain_attributes(slot)?;
         let Ok(node) = self.nodes.get(slot) else {
-            return Ok(plain.with(self.rare.as_ref().and_then(|it| it.overrides.as_deref())));
+            return Ok(plain.with(self.rare().overrides.as_deref()));
         };
         let mut shown = plain.with(node.overrides.as_deref());
         shown.uid = (node.creator.filter(|_| node.is_scratch())).unwrap_or(shown.uid);
@@ -259,7 +261,7 @@ impl Contents {
     pub fn set_attributes(&mut self, slot: u32, new: Overrides) -> Result<()> {
         let plain = self.plain_attributes(slot)?;
         let overrides = match slot {
-            0 => &mut self.rare().overrides,
+            0 => &mut self.rare_mut().overrides,
             _ => &mut self.nodes.get_mut(slot)?.overrides,
         };
         *overrides = new.on_top_of(overrides.as_deref(), &plain).map(Box::new);
@@ -274,13 +276,17 @@ impl Contents {
         if !node.is_scratch() {
             return (!self.hides(&node.name)).then(|| node.name.clone());
         }
-        let Claim(name, _) = &self.backups().find(|it| it.slot == slot)?.entry;
+        let Claim(name, _) = &self.rare().backups.iter().find(|it| it.slot == slot)?.entry;
         self.nodes.named(name).is_none().then(|| name.clone())
     }
 
     /// Makes an entry look deleted, and returns false if it is really to be deleted.
     pub fn pretend_to_delete(&mut self, entry: &[u8], program: Program) -> bool {
-        self.has_view && self.rare().environment.pretend_to_delete(entry, program)
+        self.has_view
+            && self
+                .rare_mut()
+                .environment
+                .pretend_to_delete(entry, program)
     }
 
     /// Takes a node's name away. The node stays for as long as the kernel knows it.
@@ -302,10 +308,10 @@ impl Contents {
         let (role, is_text) = (node.role, node.is_text);
         if is_text {
             // vim moves the text away to compress it, and then deletes it.
-            self.rare().environment.note_save(VIEW, Stage::TextOnly);
+            self.rare_mut().environment.note_save(VIEW, Stage::TextOnly);
         } else if role == Role::Entry {
             self.end_backups(|backup| backup.entry.0 == entry.0);
-            self.rare().backups.push(Backup { slot, entry });
+            self.rare_mut().backups.push(Backup { slot, entry });
         }
         let is_symlink = role == Role::Symlink;
         self.take_name(slot, to, if is_symlink { role } else { Role::Scratch });
@@ -313,13 +319,13 @@ impl Contents {
 
     /// Notes that an open by this thread gets ESTALE, to which the kernel answers with one retry.
     pub fn begin_retry(&mut self, thread: Option<u32>) {
-        self.rare().retrying.push(thread);
+        self.rare_mut().retrying.insert(thread);
     }
 
     /// Returns whether the thread was retrying.
     pub fn end_retry(&mut self, thread: Option<u32>) -> bool {
         let retrying = self.rare.as_mut().map(|rare| &mut rare.retrying);
-        retrying.is_some_and(|all| all.extract_if(.., |it| *it == thread).count() > 0)
+        retrying.is_some_and(|all| all.remove(&thread))
     }
 }
 
@@ -329,7 +335,7 @@ impl Contents {
     pub fn open(&mut self, slot: u32, bytes: Bytes) -> Result<bool> {
         let node = self.nodes.get_mut(slot)?;
         node.handles += 1;
-        (node.buffer).get_or_insert_with(|| Box::new(Buffer::new(bytes)));
+        node.buffer.get_or_insert_with(|| Buffer::new(bytes).into());
         Ok(!mem::replace(&mut node.was_opened, true))
     }
 
@@ -359,7 +365,9 @@ impl Contents {
         let node = self.nodes.get_mut(slot)?;
         (node.buffer.as_mut().ok_or(Errno::BADF)?).change(change, opener)?;
         (node.len, node.mtime) = (change.len_after(node.len), SystemTime::now());
-        (node.overrides.iter_mut()).for_each(|overrides| overrides.mtime = None);
+        if let Some(overrides) = &mut node.overrides {
+            overrides.mtime = None;
+        }
         Ok(())
     }
 
@@ -391,13 +399,12 @@ impl Contents {
     ) -> Option<u32> {
         let (slot, from) = (snapshot.slot, &*snapshot.name);
         if environment::is_either(to) {
-            let has_backup = self.backups().any(|backup| *backup.entry.0 == *STORED);
-            if has_backup || from == STORED {
+            if self.has_backup(STORED) || from == STORED {
                 // `environment.bz2` has been renamed, so the text is all that the user sees.
                 stage = Stage::TextOnly;
                 self.end_backups(|backup| *backup.entry.0 == *STORED);
             }
-            self.rare().environment.note_save(to, stage);
+            self.rare_mut().environment.note_save(to, stage);
         }
         self.end_backups(|it| it.slot == slot || [from, to].contains(&&*it.entry.0));
         if from != to {
@@ -415,25 +422,28 @@ impl Contents {
         Ino::new(self.folder, slot)
     }
 
-    fn rare(&mut self) -> &mut Rare {
+    fn rare_mut(&mut self) -> &mut Rare {
         self.rare.get_or_insert_default()
     }
 
-    fn environment(&self) -> Option<&Environment> {
-        Some(&self.rare.as_ref().filter(|_| self.has_view)?.environment)
+    fn rare(&self) -> &Rare {
+        static UNUSED: LazyLock<Rare> = LazyLock::new(Rare::default);
+        self.rare.as_deref().unwrap_or(&UNUSED)
     }
 
-    fn backups(&self) -> impl Iterator<Item = &Backup> {
-        self.rare.iter().flat_map(|rare| &rare.backups)
+    fn has_backup(&self, entry: &[u8]) -> bool {
+        self.rare().backups.iter().any(|it| *it.entry.0 == *entry)
     }
 
     /// The scratch files stay, and no longer hide an entry or take it with them.
     fn end_backups(&mut self, ends: impl Fn(&Backup) -> bool) {
-        (self.rare.iter_mut()).for_each(|rare| rare.backups.retain(|backup| !ends(backup)));
+        if let Some(rare) = &mut self.rare {
+            rare.backups.retain(|backup| !ends(backup));
+        }
     }
 
     fn initial_mtime(&self, name: &[u8]) -> SystemTime {
-        let own = (self.rare.as_ref()).and_then(|rare| rare.environment.mtime_of(name));
+        let own = self.rare().environment.mtime_of(name);
         own.unwrap_or(self.entry_mtime)
     }
 

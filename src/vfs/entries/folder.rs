@@ -12,7 +12,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::contents::{Claim, Contents, Seen};
 use super::values::{Values, fingerprint};
-use crate::error::{Errno, Error, Result};
+use crate::error::{Errno, Result};
 use crate::format::{Draft, Package};
 use crate::store::disk::access::{Access, Caller};
 use crate::store::disk::file::changed_meanwhile;
@@ -45,7 +45,7 @@ impl Shared {
     }
 }
 
-pub(super) type Locked<'a> = MutexGuard<'a, Contents>;
+pub type Locked<'a> = MutexGuard<'a, Contents>;
 
 pub struct Folder {
     id: u32,
@@ -220,8 +220,8 @@ impl Folder {
         };
         self.values().make_room_for_saves();
         let edit = |draft: &mut Draft| edit(draft).map(|it| outcome = it);
-        let (saved, mut contents) =
-            (self.saver()).save_as(caller, self.path(), &origin, edit, || self.lock())?;
+        let (saver, path) = (self.saver(), self.path());
+        let (saved, mut contents) = saver.save_as(caller, path, &origin, edit, || self.lock())?;
         let writer = update(&mut contents, outcome);
         self.announce(contents.follow_save(&saved, writer));
         drop(contents);
@@ -230,8 +230,8 @@ impl Folder {
     }
 
     pub(super) fn note_dropped(&self, name: &[u8], errno: Errno) {
-        let error = Error::new(errno, "sync fails, because an edit was dropped");
-        (self.shared.dropped).note(self.ino(), error.about(self.describe(name)));
+        let file = self.describe(name);
+        self.shared.dropped.note(self.ino(), &file, errno);
     }
 
     pub(super) fn saver(&self) -> &Saver {
@@ -270,10 +270,9 @@ impl Folder {
                 let holds = holding.map(|all| move |claim: &Claim| all.contains(claim));
                 self.announce(contents.follow(stamp, holds));
             }
-            let subdirectory =
-                (self.shared.subdirectory).filter(|_| contents.version().1 > edition);
-            let parent = self.ino();
-            self.announce(subdirectory.map(|name| Stale::Doubtful { parent, name }));
+            let (parent, name) = (self.ino(), self.shared.subdirectory);
+            let name = name.filter(|_| contents.version().1 > edition);
+            self.announce(name.map(|name| Stale::Doubtful { parent, name }));
         }
         if let Some(Opened { package, .. }) = opened {
             contents.note_package(package, self.saver().protection(package).is_some());

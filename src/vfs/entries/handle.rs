@@ -16,8 +16,8 @@ use super::node::{Node, Role};
 use super::reading::prepare_to_open;
 use super::snapshot::Snapshot;
 use crate::error::{Error, Result};
-use crate::format::Package;
 use crate::format::limits::{MAX_METADATA, no_room_for_metadata};
+use crate::format::{Draft, Package};
 use crate::store::disk::access::Caller;
 use crate::store::history::Author;
 use crate::vfs::inode::Ino;
@@ -85,7 +85,8 @@ impl Handle {
         if let Some(name) = entry {
             room = (package.room_for(name)).map_err(|error| error.about(folder.describe(name)))?;
             if intent != Intent::Change {
-                (folder.saver()).foresee(folder.path(), 0, |draft| draft.write(name, b""))?;
+                let empty = |draft: &mut Draft| draft.write(name, b"");
+                folder.saver().foresee(folder.path(), 0, empty)?;
             }
         }
         Ok(Self {
@@ -156,7 +157,7 @@ impl Handle {
             return Ok(());
         };
         let (folder, len) = (&self.folder, snapshot.bytes.len() as u64);
-        let mut foreseen = (folder.saver()).foresee(folder.path(), len, snapshot.trial());
+        let mut foreseen = folder.saver().foresee(folder.path(), len, snapshot.trial());
         if self.opener.is_foreign() {
             foreseen = folder.check_writable(&self.opener).and(foreseen);
         }
@@ -175,7 +176,8 @@ impl Handle {
             Closing::Wait => Ok(()),
             Closing::Save => self.save_if(|edit| self.has_part(edit), Failure::Silent),
             Closing::Check => self.snapshot_if(|_| true)?.map_or(Ok(()), |snapshot| {
-                let planned = (self.folder.saver()).plan(self.folder.path(), snapshot.trial());
+                let (saver, path) = (self.folder.saver(), self.folder.path());
+                let planned = saver.plan(path, snapshot.trial());
                 // The cause is logged if the save itself fails.
                 planned.map(drop).map_err(|error| error.errno().into())
             }),
@@ -204,14 +206,6 @@ impl Handle {
         self.folder.lock().release(self.slot);
     }
 
-    pub fn is_closing(&self) -> bool {
-        self.usage().is_closing()
-    }
-
-    pub fn is_abandoned(&self) -> bool {
-        self.usage().is_abandoned(self.ino())
-    }
-
     pub fn report_unsaved(&self) {
         if let Ok(Some(Snapshot { name, .. })) = self.snapshot_if(self.is_left_to_save()) {
             let file = self.folder.describe(&name);
@@ -219,7 +213,7 @@ impl Handle {
         }
     }
 
-    fn usage(&self) -> Usage {
+    pub fn usage(&self) -> Usage {
         self.progress.lock().usage
     }
 
@@ -283,7 +277,8 @@ impl Handle {
             if failure == Failure::Silent || has_others {
                 self.folder.note_dropped(&node.name, error.errno());
             }
-            (self.folder).announce(contents.retire(self.slot, Role::Failed(error.errno())));
+            let stale = contents.retire(self.slot, Role::Failed(error.errno()));
+            self.folder.announce(stale);
         }
         error
     }

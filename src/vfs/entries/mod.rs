@@ -26,5 +26,5 @@ pub use self::folder::{Folder, Shared};
 pub use self::handle::{Handle, Intent};
 pub use self::listing::OpenFolders;
 pub use self::namespace::{create, rename, symlink, unlink};
-pub use self::reading::{lookup, open_for_reading, prefetch, read};
+pub use self::reading::{find, lookup, open_for_reading, read};
 pub use self::scratch::Creation;

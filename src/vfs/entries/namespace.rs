@@ -116,7 +116,14 @@ pub fn rename(
     contents.open(source, bytes.ok_or(Errno::STALE)?)?;
     drop(contents);
     let renamed = if role == Role::Entry {
-        rename_to_entry(caller, folder, &saving, source, to)
+        let snapshot = folder.lock().snapshot(source)?;
+        let callers: Vec<_> = snapshot.writers().chain([caller]).collect();
+        folder.save(
+            &saving,
+            (Author::of(caller), &callers),
+            |draft| snapshot.apply(draft, to),
+            |contents, applied| contents.mark_saved((&snapshot, applied), to, Stage::default()),
+        )
     } else {
         let charged = folder.lock().charge(source);
         let update = |contents: &mut Contents| contents.rename_to_scratch(source, to);
@@ -125,23 +132,6 @@ pub fn rename(
     };
     folder.lock().release(source);
     renamed
-}
-
-fn rename_to_entry(
-    caller: &Caller,
-    folder: &Folder,
-    saving: &MutexGuard<'_, ()>,
-    source: u32,
-    to: &[u8],
-) -> Result<()> {
-    let snapshot = folder.lock().snapshot(source)?;
-    let callers: Vec<_> = snapshot.writers().chain([caller]).collect();
-    folder.save(
-        saving,
-        (Author::of(caller), &callers),
-        |draft| snapshot.apply(draft, to),
-        |contents, applied| contents.mark_saved((&snapshot, applied), to, Stage::default()),
-    )
 }
 
 /// Removes from the package the entry that goes with a file, if any, and updates the contents.

@@ -40,7 +40,7 @@ impl Nodes {
     pub fn named(&self, name: &[u8]) -> Option<&Node> {
         match &self.maps {
             Some(maps) => maps.by_name.get(name).map(|&at| &self.all[at]),
-            None => (self.iter()).find(|node| node.has_name() && *node.name == *name),
+            None => self.iter().find(|it| it.has_name() && *it.name == *name),
         }
     }
 
@@ -86,7 +86,8 @@ impl Nodes {
     fn map(&mut self, at: usize) {
         if let (Some(maps), Some(node)) = (&mut self.maps, self.all.get(at)) {
             maps.by_slot.insert(node.slot, at);
-            (maps.by_name).extend(node.has_name().then(|| (node.name.clone(), at)));
+            maps.by_name
+                .extend(node.has_name().then(|| (node.name.clone(), at)));
         }
     }
 }

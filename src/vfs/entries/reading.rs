@@ -33,11 +33,6 @@ pub fn lookup(caller: &Caller, folder: &Folder, name: &[u8]) -> Result<Attribute
     attributes
 }
 
-/// Reads an entry ahead of its lookup. A failure comes up again if the name is really asked for.
-pub fn prefetch(folder: &Folder, name: &[u8]) {
-    find(folder, name).ok();
-}
-
 /// Opens a file until `Contents::release`. A short value that the kernel has not seen is given to
 /// `prime`, at a moment when the file has no other handle and can get none.
 pub fn open_for_reading(
@@ -87,7 +82,7 @@ pub(super) fn prepare_to_open<'a>(
 }
 
 /// The slot of the file that has this name now.
-pub(super) fn find<'a>(folder: &'a Folder, name: &[u8]) -> Result<(Locked<'a>, Option<u32>)> {
+pub fn find<'a>(folder: &'a Folder, name: &[u8]) -> Result<(Locked<'a>, Option<u32>)> {
     if folder.lock().nodes().named(name).is_some() {
         let contents = folder.refreshed();
         if let Some(slot) = contents.nodes().named(name).map(|node| node.slot) {
@@ -118,7 +113,7 @@ pub(super) fn admit<'a>(
         Some(None) => None,
         Some(Some((len, fingerprint))) => {
             let slot = contents.add(name, Role::Entry, len, None);
-            fingerprint.map_or(Ok(()), |it| contents.note_fingerprint(slot, it))?;
+            contents.note_fingerprint(slot, fingerprint)?;
             Some(slot)
         }
     };
@@ -170,7 +165,7 @@ pub(super) fn load(folder: &Folder, slot: u32, keep: u64) -> Result<(Locked<'_>,
             return Ok((contents, bytes));
         }
         let (fingerprint, bytes) = value.unzip();
-        fingerprint.map_or(Ok(()), |it| contents.note_fingerprint(slot, it))?;
+        contents.note_fingerprint(slot, fingerprint)?;
         Ok((contents, bytes))
     })
 }

@@ -48,10 +48,11 @@ impl Values {
             Some(None) => Arc::new(environment::decode(&stored).at(opened.path)?),
             None => Arc::new(stored),
         };
-        if value.len() as u64 <= SHORT {
-            (self.short).insert(fingerprint, value[..].into(), value.len());
-        } else if value.len() as u64 <= keep {
-            (self.long).insert(fingerprint, Arc::clone(&value), value.capacity());
+        let (len, weight) = (value.len(), value.capacity());
+        if len as u64 <= SHORT {
+            self.short.insert(fingerprint, value[..].into(), len);
+        } else if len as u64 <= keep {
+            self.long.insert(fingerprint, Arc::clone(&value), weight);
         }
         Ok(Some((fingerprint, value)))
     }

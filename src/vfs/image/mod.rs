@@ -246,7 +246,9 @@ impl Images {
         let image = self.registry.get(ino.image())?;
         let listing = self.unpacker.listing(&image)?;
         match &listing.tree.get(ino.slot())?.content {
-            Content::File(file) => (self.unpacker).read(&image, &listing, file, offset, len.into()),
+            Content::File(file) => self
+                .unpacker
+                .read(&image, &listing, file, offset, len.into()),
             Content::Symlink(target) => Ok(target.clone()),
             _ => Err(Errno::INVAL.into()),
         }

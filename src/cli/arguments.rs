@@ -20,7 +20,10 @@ pub const EXAMPLES: [(&str, &str); 10] = [
         "sed -i s,libfoo,libbar, /mnt/x/*/RDEPEND",
         "Fix that dependency everywhere",
     ),
-    ("sync /mnt/x", "Wait for the index after a mass edit"),
+    (
+        "sync /mnt/x",
+        "Wait for all saves; fails if one was dropped",
+    ),
     ("xpakfs undo /mnt/x", "Take that command back"),
     (
         "vim /mnt/x/foo-1.0/environment",

@@ -13,7 +13,7 @@ import binhost
 import floors
 from deps import deps
 from image import image
-from moves import moves
+from move import move
 from reindex import reindex
 from rig import Rig, evict, timed
 from sign import sign
@@ -188,7 +188,7 @@ PARTS: dict[str, Callable[[Rig, int], None]] = {
     "entries": entries,
     "reindex": reindex,
     "sign": sign,
-    "moves": moves,
+    "move": move,
     "deps": deps,
     "image": image,
 }

@@ -78,7 +78,7 @@ def large(rig: Rig, count: int = 50_000) -> None:
     memory(rig, f"move on {count:,} packages")
 
 
-def moves(rig: Rig, runs: int) -> None:
+def move(rig: Rig, runs: int) -> None:
     for kind in ("xpak", "gpkg"):
         dependents(rig, runs, kind)
         idle(rig, runs, kind)

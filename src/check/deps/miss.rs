@@ -163,7 +163,10 @@ fn by_version<'a>(
     let advice = if versions.last().copied() <= atom.version() {
         format!("build a newer {}", atom.name())
     } else {
-        format!("update it, or build that version of {}", atom.name())
+        format!(
+            "update this package, or build that version of {}",
+            atom.name()
+        )
     };
     (format!("{subject} only {}", listed(versions)), advice)
 }

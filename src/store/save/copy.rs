@@ -114,7 +114,7 @@ impl Saver {
         };
         if !is_redundant {
             let original = original.display();
-            let cause = format!("it stays, because {original} no longer holds the same build");
+            let cause = format!("it stays, because {original} is gone or holds another build");
             return Err(Error::new(Errno::NOENT, cause)).at(copy.path);
         }
         Ok(())

@@ -34,8 +34,13 @@ pub fn check_editable(members: &[Signed], key: &Key) -> Result<()> {
     let refuse = |cause: String| Err(Error::new(Errno::ROFS, cause));
     for member in members.iter().filter(|member| !member.is_trusted()) {
         if member.signatures.is_empty() || !member.signatures.iter().all(Signature::is_good) {
+            let worst = member.signatures.iter().max_by_key(|it| it.standing);
+            let cause = match worst {
+                Some(worst) => format!("it is {worst}; {}", remedy(worst)),
+                None => "it is unsigned; run xpakfs sign".to_owned(),
+            };
             return refuse(format!(
-                "the signature of {} does not verify; is its key in the keyring?",
+                "the signature of {} does not verify: {cause}",
                 member.name
             ));
         }
@@ -90,13 +95,16 @@ pub fn check_replaceable(members: &[Signed], key: &Key, admitted: &[String]) -> 
     let Some(worst) = refused.max_by_key(|it| it.standing) else {
         return Ok(());
     };
-    let remedy = match worst.standing {
-        Standing::Unknown => "import that key",
-        Standing::Revoked | Standing::Bad => "rebuild it",
-        _ => "name that key with --from if you vouch for it",
-    };
     Err(Error::new(
         Errno::KEYREJECTED,
-        format_args!("it is {worst}; {remedy}"),
+        format_args!("it is {worst}; {}", remedy(worst)),
     ))
+}
+
+fn remedy(refused: &Signature) -> &'static str {
+    match refused.standing {
+        Standing::Unknown => "import that key",
+        Standing::Revoked | Standing::Bad => "rebuild it",
+        _ => "name that key with --from in xpakfs sign, if you vouch for it",
+    }
 }

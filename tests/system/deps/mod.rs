@@ -80,7 +80,7 @@ RDEPEND needs dev-libs/nwe, and no package has that name; did you mean dev-libs/
 RDEPEND needs sys-libs/icu, and no package has that name; did you mean dev-libs/icu?
 PDEPEND needs dev-libs/absent, and no package has that name; add that package
 IDEPEND needs >=dev-libs/icu-77, but there is only 76.1; build a newer dev-libs/icu
-RDEPEND needs <dev-lang/lua-5, but there is only 5.1.4, 5.4.6; update it, or build that version of dev-lang/lua
+RDEPEND needs <dev-lang/lua-5, but there is only 5.1.4, 5.4.6; update this package, or build that version of dev-lang/lua
 RDEPEND needs >=dev-lang/lua-5.1.5:5.1, but that slot has only 5.1.4; build a newer dev-lang/lua
 RDEPEND needs dev-lang/lua:5.3, but there is only 5.1, 5.4; build that slot of dev-lang/lua
 RDEPEND needs net-misc/curl[http3], but every build has that flag off; build net-misc/curl with USE=\"http3\"

@@ -164,7 +164,9 @@ fn signed_packages_move_under_the_trust_rule_and_a_client_installs_them() {
     for flag in ["--dry-run", ""] {
         let complaint = host.fails(&format!("{signing} {flag} binpkgs"));
         assert_eq!(
-            complaint.matches("does not verify").count(),
+            complaint
+                .matches("which is unknown; import that key")
+                .count(),
             2,
             "{complaint}"
         );

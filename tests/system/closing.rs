@@ -188,3 +188,37 @@ fn a_writer_whose_bytes_were_replaced_does_not_save_the_emptied_file() {
     second.write_all(b"2").and(close(second)).unwrap();
     assert_eq!(host.entry(&path, "SLOT"), "2");
 }
+
+#[test]
+fn each_command_that_writes_to_a_descriptor_of_the_scripts_own_is_a_save() {
+    let (host, path) = (Host::with(Format::Xpak, &["foo"]), Format::Xpak.path("foo"));
+    let _mount = host.mount();
+    for open in ["fd=3; exec 3", "fd=7; exec 7", "exec {fd}"] {
+        host.sh(&format!(
+            "{open}>mnt/foo-1.0/USE
+            for flag in first second; do echo $flag >&$fd; grep -q $flag binpkgs/{path}; done"
+        ));
+    }
+}
+
+#[test]
+fn a_shell_that_has_inherited_the_last_descriptor_saves_once() {
+    let (host, path) = (Host::with(Format::Xpak, &["foo"]), Format::Xpak.path("foo"));
+    let (mount, replacements) = (host.mount_with("-o strict"), host.count_replacements(&path));
+    let mut shell = host.command("dash");
+    shell.args([
+        "-c",
+        "read _; echo '('; echo >/dev/null; /bin/echo a/b; echo ')'",
+    ]);
+    shell
+        .stdin(std::process::Stdio::piped())
+        .stderr(std::process::Stdio::null());
+    shell.stdout(File::create(mount.join("foo-1.0/RDEPEND")).unwrap());
+    let mut child = shell.spawn().unwrap();
+    drop(shell);
+    child.wait().and(mount.sync()).unwrap();
+    assert_eq!(
+        (&*host.entry(&path, "RDEPEND"), replacements.take()),
+        ("(\na/b\n)\n", 1)
+    );
+}

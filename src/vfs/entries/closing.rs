@@ -1,14 +1,8 @@
 //! Which `close` ends a write. The kernel reports the closing of every copy of a descriptor, and a
 //! shell makes many copies: for each child that it starts, and to move a descriptor out of the way.
 
-use std::ops::RangeInclusive;
-
-use crate::store::disk::process::Process;
+use crate::store::disk::process::{Process, Through};
 use crate::vfs::inode::Ino;
-
-/// The descriptors that a script opens for itself, as in `exec 3>>FILE`. Each command that is
-/// redirected to one of these is a save of its own.
-const SCRIPTS_OWN: RangeInclusive<u32> = 3..=9;
 
 /// Who has done what with the descriptors of one handle. A process is `None` if the daemon cannot
 /// see it, and all such processes count as one.
@@ -78,19 +72,20 @@ impl Usage {
             return Closing::Save;
         };
         if closer == opener {
-            let is_shells = |number| !SCRIPTS_OWN.contains(&number);
-            let is_moved = self.opener_closes > 1 && opener.writes(ino.0, is_shells) == Some(true);
+            // After `exec 3>>FILE`, each command that writes to 3 is a save of its own.
+            let is_moved =
+                self.opener_closes > 1 && opener.writes(ino.0, Through::Implicit) == Some(true);
             return if is_moved {
                 Closing::Wait
             } else {
                 Closing::Save
             };
         }
-        let has_let_go = |process: Process| process.writes(ino.0, |_| true) == Some(false);
-        // The parent may be a shell that has inherited the descriptor, and has more commands to
-        // run.
-        let parent_writes = || closer.parent().writes(ino.0, |_| true) == Some(true);
-        match has_let_go(opener) && !parent_writes() {
+        // The closer or its parent may be a shell that has more commands to run.
+        let writes = |process: Process| process.writes(ino.0, Through::Any);
+        let is_last = writes(opener) == Some(false)
+            && ![closer, closer.parent()].map(writes).contains(&Some(true));
+        match is_last {
             true => Closing::Save,
             false if self.has_several_writers => Closing::Wait,
             false => Closing::Check,
@@ -100,7 +95,7 @@ impl Usage {
     /// Whether the opener is done with the file `ino`, so that its release may be on its way.
     pub fn is_abandoned(&self, ino: Ino) -> bool {
         self.opener_closes > 0
-            && self.opener.and_then(|it| it.writes(ino.0, |_| true)) != Some(true)
+            && self.opener.and_then(|it| it.writes(ino.0, Through::Any)) != Some(true)
     }
 
     fn identify(&self, thread: Option<u32>) -> Option<Process> {

@@ -222,3 +222,13 @@ fn a_shell_that_has_inherited_the_last_descriptor_saves_once() {
         ("(\na/b\n)\n", 1)
     );
 }
+
+#[test]
+fn a_refused_write_in_a_group_that_ends_well_fails_sync() {
+    let host = Host::with(Format::Xpak, &["foo"]);
+    let mount = host.mount();
+    host.sh(
+        "{ echo x; dd if=/dev/zero bs=1 count=1 seek=200M conv=notrunc || true; } >mnt/foo-1.0/USE",
+    );
+    assert_eq!(errno(mount.sync()), libc::EFBIG);
+}

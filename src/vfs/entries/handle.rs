@@ -32,7 +32,8 @@ pub enum Intent {
     Create,
 }
 
-/// Whether a program is likely to notice an error. Shells ignore errors from `close`.
+/// Whether an error is sure to fail its command. A shell ignores errors from `close`, and a group
+/// of commands can end well after one of its writes has failed.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Failure {
     Noticed,
@@ -133,9 +134,8 @@ impl Handle {
             contents.change(self.slot, change, &self.opener)
         };
         drop(contents);
-        let failure = caller.map_or(Failure::Silent, |_| Failure::Noticed);
-        changed
-            .map_err(|error| self.drop_edit(error.about(self.folder.describe(&name)), failure))?;
+        let changed = changed.map_err(|error| error.about(self.folder.describe(&name)));
+        changed.map_err(|error| self.drop_edit(error, Failure::Silent))?;
 
         if let Some(caller) = caller.filter(|_| is_entry && !self.usage().is_written()) {
             let stage = Stage::after_write(&name, caller, self.intent == Intent::Replace);
@@ -161,7 +161,7 @@ impl Handle {
         if self.opener.is_foreign() {
             foreseen = folder.check_writable(&self.opener).and(foreseen);
         }
-        foreseen.map_err(|error| self.drop_edit(error, Failure::Noticed))
+        foreseen.map_err(|error| self.drop_edit(error, Failure::Silent))
     }
 
     /// Notes that a descriptor is being closed, and returns whether `close` has to follow.

@@ -71,7 +71,7 @@ fn reading_costs_neither_the_payload_nor_descriptors() {
 #[test]
 fn creating_renaming_and_deleting_keep_the_order_of_entries() {
     on_foo(|host, mount, folder, path| {
-        for name in ["XXHASH64", "sediments", "USE.options"] {
+        for name in ["XXHASH64", "XXH64SUM", "sediments", "USE.options"] {
             // Unlike a shell, cp makes a file exclusively, as the tools with such names do.
             host.sh(&format!("printf x >x; cp x mnt/foo-1.0/{name}"));
             assert_eq!(host.entries(path), with(sample("foo"), name, "x"));

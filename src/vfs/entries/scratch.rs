@@ -55,7 +55,8 @@ fn is_of_known_tool(
     let is_beside_entry = |infix: &[u8]| stem.strip_suffix(infix).is_some_and(&is_entry);
     random.iter().all(u8::is_ascii_alphanumeric)
         && match stem {
-            b"sed" | b"XX" => creation.is_like_mkstemp || is_random(random), // XX is perl
+            b"sed" => creation.is_like_mkstemp || is_random(random),
+            b"XX" => creation.is_like_mkstemp, // perl
             _ if stem.ends_with(b".gawk.") => true,
             _ if is_beside_entry(b".o") => {
                 creation.is_exclusive && (is_random(random) || maker() == Program::Patch)
@@ -120,7 +121,7 @@ mod tests {
     #[test]
     fn what_editors_leave_is_scratch() {
         let always = ".USE.swp #USE# USE~ USE.bak USE.orig USE.rej a.tmp a.new 4913 sedA1b2C3
-            XXaBcdEf DEPENDa1B2c3.bck";
+            DEPENDa1B2c3.bck";
         assert_scratch(true, Creation::default(), always);
         let temporary = "sedabcdef XXabcdef DEPENDa1B2c3 DEPEND.gawk.a1B2c3 DEPEND.oa1B2c3
             DEPEND.a1B2c3 DEPEND-aBcDeF DEPEND_k3x_9q0z DEPEND1234567890 DEPEND20260101-42-x7k2p
@@ -130,7 +131,7 @@ mod tests {
 
     #[test]
     fn any_other_name_is_an_entry() {
-        let plain = "sediments XXHASH64 DEPENDENCIES DEPEND.a1B2c3 DEPEND.bck DEPENDENCIES.bck";
+        let plain = "sediments XXH64SUM DEPENDENCIES DEPEND.a1B2c3 DEPEND.bck DEPENDENCIES.bck";
         assert_scratch(false, Creation::default(), plain);
         let always = "NOTES CFLAGS_OLD license.json DEPEND_SAVED 49130 DEPEND.backup DEPEND.options
             DEPEND_BACKUP2 DEPEND.20260101 DEPEND-before-move template temperature tmpfiles.conf";

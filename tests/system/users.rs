@@ -216,3 +216,20 @@ fn a_user_can_neither_save_roots_half_value_nor_take_roots_sync_error() {
     host.fails(&format!("echo bad >mnt/foo-1.0/RDEPEND; {NOBODY} sync mnt"));
     assert_eq!(errno(mount.sync()), libc::EINVAL);
 }
+
+#[test]
+fn a_users_open_file_and_roots_rebuild_share_no_bytes() {
+    if !has_root() {
+        return;
+    }
+    let (host, path) = (Host::with(Format::Xpak, &["foo"]), Format::Xpak.path("foo"));
+    let _mount = host.mount_with("-o allow_other");
+    let output = host.sh(&format!(
+        "chmod -R a+rw binpkgs; mkfifo -m 666 opened edited; cd mnt/foo-1.0
+        {NOBODY} bash -c 'exec 4<CFLAGS 5>&1 >USE; echo evil; : >~/opened; : <~/edited; cat <&4 >&5' &
+        timeout 30 cat ~/opened; install -m 600 ~/binpkgs/{path} ~/new; mv ~/new ~/binpkgs/{path}
+        sed -i 's/$/ more/' USE; echo secret >CFLAGS; : >~/edited; wait"
+    ));
+    assert_eq!(output, "-O2 -pipe\n");
+    assert_eq!(host.entry(&path, "USE"), "ssl more\n");
+}

@@ -131,6 +131,12 @@ impl Contents {
             self.is_reported &= stamp.is_same_content(&self.stamp);
             (self.stamp, self.edition) = (stamp, self.edition + 1);
             stale.push(Stale::Attributes(self.ino(0)));
+            // A foreign user may have no right to the new version, so they keep the old inode.
+            let is_lent = |it: &&Node| it.was_opened_by_foreigner && it.role == Role::Entry;
+            let lent = self.nodes.iter().filter(is_lent).map(|node| node.slot);
+            for slot in lent.collect::<Vec<_>>() {
+                stale.extend(self.retire(slot, Role::Outdated));
+            }
         }
         self.is_verified = holds.is_some();
         if let Some(holds) = &holds {
@@ -214,6 +220,7 @@ impl Contents {
             lookups: 0,
             handles: 0,
             was_opened: false,
+            was_opened_by_foreigner: false,
             is_text: false,
             creator,
             buffer: None,
@@ -332,9 +339,10 @@ impl Contents {
 /// Open files.
 impl Contents {
     /// Opens a file whose value is `bytes`. Returns whether it has never been open before.
-    pub fn open(&mut self, slot: u32, bytes: Bytes) -> Result<bool> {
+    pub fn open(&mut self, caller: &Caller, slot: u32, bytes: Bytes) -> Result<bool> {
         let node = self.nodes.get_mut(slot)?;
         node.handles += 1;
+        node.was_opened_by_foreigner |= caller.is_foreign();
         node.buffer.get_or_insert_with(|| Buffer::new(bytes).into());
         Ok(!mem::replace(&mut node.was_opened, true))
     }

@@ -106,7 +106,7 @@ impl Handle {
     }
 
     pub(super) fn attach(self, contents: &mut Contents, slot: u32, bytes: Bytes) -> Result<Self> {
-        contents.open(slot, bytes)?;
+        contents.open(&self.opener, slot, bytes)?;
         let changed = match self.intent {
             Intent::Change => Ok(()),
             Intent::Replace => contents.change(slot, &Operation::Empty, &self.opener),

@@ -69,7 +69,7 @@ pub fn symlink(caller: &Caller, folder: &Folder, name: &[u8], target: &[u8]) -> 
         return Err(Errno::EXIST.into());
     };
     let slot = contents.add(name, Role::Symlink, target.len() as u64, None);
-    contents.open(slot, Arc::new(target.to_vec()))?;
+    contents.open(caller, slot, Arc::new(target.to_vec()))?;
     contents.release(slot);
     let charged = contents.charge(slot).at(folder.path());
     charged.inspect_err(|_| _ = contents.retire(slot, Role::Gone))?;
@@ -113,7 +113,7 @@ pub fn rename(
 
     // The source stays open meanwhile, which keeps its bytes at hand.
     let (mut contents, bytes) = load(folder, source, 0)?;
-    contents.open(source, bytes.ok_or(Errno::STALE)?)?;
+    contents.open(caller, source, bytes.ok_or(Errno::STALE)?)?;
     drop(contents);
     let renamed = if role == Role::Entry {
         let snapshot = folder.lock().snapshot(source)?;

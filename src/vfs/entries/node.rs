@@ -36,6 +36,7 @@ pub struct Node {
     pub lookups: u64,
     pub handles: u32,
     pub was_opened: bool,
+    pub was_opened_by_foreigner: bool,
     /// The file is `environment.bz2`, and reads as the plain text that was written to it.
     pub is_text: bool,
     /// A foreign user who made the file. A scratch file is shown as theirs, because the kernel

@@ -42,7 +42,8 @@ pub fn open_for_reading(
     prime: impl FnOnce(&[u8]),
 ) -> Result<()> {
     let (mut contents, bytes) = prepare_to_open(caller, folder, slot, true)?;
-    if contents.open(slot, Arc::clone(&bytes))? && (1..=SHORT).contains(&(bytes.len() as u64)) {
+    let is_first = contents.open(caller, slot, Arc::clone(&bytes))?;
+    if is_first && (1..=SHORT).contains(&(bytes.len() as u64)) {
         prime(&bytes);
     }
     Ok(())

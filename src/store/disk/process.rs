@@ -1,10 +1,8 @@
 //! What can be learnt of a calling process, while it waits for the answer to its request.
 
-use std::ffi::OsStr;
 use std::fs::{self, DirEntry, File};
 use std::io::{ErrorKind, Read};
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
 
 use nix::unistd::{Pid, getpgid};
 use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
@@ -28,15 +26,6 @@ pub struct Process {
     id: u32,
     parent: u32,
     seen_as: u32,
-}
-
-/// Which of a process's descriptors count.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Through {
-    Any,
-    /// Those that a script has not opened by number: the standard streams, and the close-on-exec
-    /// copies in which a shell keeps a stream while it redirects one command elsewhere.
-    Implicit,
 }
 
 impl PartialEq for Process {
@@ -63,37 +52,28 @@ impl Process {
         Self::of(self.parent)
     }
 
-    /// Whether the process has the file with this inode number open for writing. `None` if the
-    /// process cannot be inspected.
-    pub fn writes(&self, inode: u64, through: Through) -> Option<bool> {
+    /// Whether the process has the file with this inode number open for writing, under a descriptor
+    /// numbered `highest` or lower. `None` if the process cannot be inspected.
+    pub fn writes(&self, inode: u64, highest: u32) -> Option<bool> {
         let descriptors = match fs::read_dir(format!("/proc/{}/fd", self.id)) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Some(false),
             descriptors => descriptors.ok()?,
         };
         // The mode of the link tells how the file is open.
-        let is_writable = |link: &DirEntry| link.metadata().is_ok_and(|it| it.mode() & 0o200 != 0);
-        let mut links = descriptors.flatten().filter(is_writable).peekable();
+        let is_wanted = |link: &DirEntry| {
+            let number = link.file_name().to_str().and_then(|it| it.parse().ok());
+            number <= Some(highest) && link.metadata().is_ok_and(|it| it.mode() & 0o200 != 0)
+        };
+        let mut links = descriptors.flatten().filter(is_wanted).peekable();
         // A process has no command line during `exec`. Following its links could then wait for that
         // `exec`, which may be waiting for us to close its files.
         if links.peek().is_some() && command_line(self.id).is_empty() {
             return None;
         }
-        let is_the_file = |link: &DirEntry| {
+        Some(links.any(|link| {
             let file = statx(CWD, link.path(), AtFlags::STATX_DONT_SYNC, StatxFlags::INO);
             file.is_ok_and(|file| file.stx_ino == inode)
-        };
-        let counts =
-            |link: DirEntry| through == Through::Any || self.is_implicit(&link.file_name());
-        Some(links.filter(is_the_file).any(counts))
-    }
-
-    fn is_implicit(&self, descriptor: &OsStr) -> bool {
-        let info = Path::new(&format!("/proc/{}/fdinfo", self.id)).join(descriptor);
-        let info = fs::read_to_string(info).unwrap_or_default();
-        let flags = info.lines().find_map(|line| line.strip_prefix("flags:"));
-        let flags = flags.and_then(|octal| i32::from_str_radix(octal.trim(), 8).ok());
-        matches!(descriptor.as_encoded_bytes(), [b'0'..=b'2'])
-            || flags.is_some_and(|flags| flags & libc::O_CLOEXEC != 0)
+        }))
     }
 }
 

@@ -1,15 +1,21 @@
 //! Which `close` ends a write. The kernel reports the closing of every copy of a descriptor, and a
 //! shell makes many copies: for each child that it starts, and to move a descriptor out of the way.
 
-use crate::store::disk::process::{Process, Through};
+use crate::store::disk::process::Process;
 use crate::vfs::inode::Ino;
+
+/// The highest number of a standard stream, and of any descriptor.
+const STREAMS: u32 = 2;
+const ALL: u32 = u32::MAX;
 
 /// Who has done what with the descriptors of one handle. A process is `None` if the daemon cannot
 /// see it, and all such processes count as one.
 #[derive(Clone, Copy, Default)]
 pub struct Usage {
     opener: Option<Process>,
-    opener_closes: u32,
+    opener_has_closed: bool,
+    /// The opener has made the file one of its standard streams, as a shell does for `>FILE`.
+    is_redirection: bool,
     /// Who wrote last, if anyone has since the last save.
     writer: Option<Option<Process>>,
     has_several_writers: bool,
@@ -55,12 +61,21 @@ impl Usage {
         (self.writer, self.has_several_writers) = (None, false);
     }
 
+    /// Whether the opener closes its first descriptor after copying it to a standard stream.
+    pub fn is_becoming_stream(&self, thread: Option<u32>, ino: Ino) -> bool {
+        let opener = self
+            .opener
+            .filter(|it| !self.is_written() && thread.is_some_and(|thread| it.was_seen_as(thread)));
+        opener.and_then(|it| it.writes(ino.0, STREAMS)) == Some(true)
+    }
+
     /// Returns whether this `close` may be the one that ends a write. None does before the first
     /// write, and none by a child that has only inherited the descriptor.
-    pub fn note_close(&mut self, thread: Option<u32>) -> bool {
+    pub fn note_close(&mut self, thread: Option<u32>, is_stream: bool) -> bool {
         let closer = self.identify(thread);
         let is_opener = closer == self.opener;
-        self.opener_closes = self.opener_closes.saturating_add(is_opener.into());
+        self.opener_has_closed |= is_opener;
+        self.is_redirection |= is_stream;
         let may_end = self.is_written() && (is_opener || self.writer == Some(closer));
         self.is_closing |= may_end;
         may_end
@@ -71,18 +86,16 @@ impl Usage {
         let Some((closer, opener)) = self.identify(thread).zip(self.opener) else {
             return Closing::Save;
         };
+        let writes = |process: Process| process.writes(ino.0, ALL);
         if closer == opener {
-            // After `exec 3>>FILE`, each command that writes to 3 is a save of its own.
-            let is_moved =
-                self.opener_closes > 1 && opener.writes(ino.0, Through::Implicit) == Some(true);
-            return if is_moved {
+            let has_copy = self.is_redirection && writes(opener) == Some(true);
+            return if has_copy {
                 Closing::Wait
             } else {
                 Closing::Save
             };
         }
         // The closer or its parent may be a shell that has more commands to run.
-        let writes = |process: Process| process.writes(ino.0, Through::Any);
         let is_last = writes(opener) == Some(false)
             && ![closer, closer.parent()].map(writes).contains(&Some(true));
         match is_last {
@@ -94,8 +107,7 @@ impl Usage {
 
     /// Whether the opener is done with the file `ino`, so that its release may be on its way.
     pub fn is_abandoned(&self, ino: Ino) -> bool {
-        self.opener_closes > 0
-            && self.opener.and_then(|it| it.writes(ino.0, Through::Any)) != Some(true)
+        self.opener_has_closed && self.opener.and_then(|it| it.writes(ino.0, ALL)) != Some(true)
     }
 
     fn identify(&self, thread: Option<u32>) -> Option<Process> {

@@ -166,7 +166,8 @@ impl Handle {
 
     /// Notes that a descriptor is being closed, and returns whether `close` has to follow.
     pub fn note_close(&self, caller: &Caller) -> Result<bool> {
-        let may_end_write = self.progress.lock().usage.note_close(caller.pid);
+        let is_stream = self.usage().is_becoming_stream(caller.pid, self.ino());
+        let may_end_write = self.progress.lock().usage.note_close(caller.pid, is_stream);
         let unsaved = self.snapshot_if(|edit| may_end_write && self.has_part(edit))?;
         Ok(unsaved.is_some())
     }

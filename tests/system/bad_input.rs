@@ -32,7 +32,8 @@ fn assert_damaged(cases: &[(Vec<u8>, &str)]) {
         assert!(host.bytes(&format!("bad{number}.xpak")) == *bytes);
     }
     assert_eq!(text(mount.join("good-1.0/USE")), "ssl\n");
-    assert!(mount.figure("status", "VmHWM:") < 300 << 10);
+    let peak = mount.figure("status", "VmHWM:");
+    assert!(peak < 300 << 10, "{peak} KiB");
 }
 
 fn patched(bytes: &[u8], at: usize, patch: &[u8]) -> Vec<u8> {
@@ -188,7 +189,8 @@ fn an_oversized_write_is_refused_and_no_part_of_it_is_saved() {
             );
         }
         assert_eq!(text(mount.join("foo-1.0/USE")), "ssl\n");
-        assert!(mount.figure("status", "VmHWM:") < 300 << 10);
+        let peak = mount.figure("status", "VmHWM:");
+    assert!(peak < 300 << 10, "{peak} KiB");
         assert_has(
             &mount.finish(),
             "USE: the metadata would pass the limit of 128 MiB",

@@ -9,13 +9,13 @@ use std::process::Command;
 use bzip2::write::BzEncoder;
 use flate2::write::GzEncoder;
 use lz4_flex::frame::FrameEncoder;
-use lzma_rust2::{LzipOptions, LzipWriter, XzOptions, XzReader, XzWriter};
+use lzma_rust2::{LzipOptions, LzipReader, LzipWriter, XzOptions, XzReader, XzWriter};
 use parking_lot::Mutex;
 use zstd::zstd_safe::DCtx;
 
 use super::filter::pipe_through;
 use super::lz4::lz4_decoder;
-use super::padded::{bzip2_decoder, gzip_decoder, lzip_decoder};
+use super::padded::{bzip2_decoder, gzip_decoder};
 use crate::error::{Error, Result};
 use crate::format::limits::{MAX_METADATA, too_much_metadata};
 
@@ -71,7 +71,8 @@ impl Compression {
             Self::Gzip => self.read_bounded(|| Ok(gzip_decoder(packed))),
             Self::Xz => self.read_bounded(|| Ok(XzReader::new(packed, true))),
             Self::Lz4 => self.read_bounded(|| Ok(lz4_decoder(packed))),
-            Self::Lzip => self.read_bounded(|| Ok(lzip_decoder(packed))),
+            // The decoder for payloads works ahead, and would double its window at the limit.
+            Self::Lzip => self.read_bounded(|| Ok(LzipReader::new(packed))),
             Self::Lzop => {
                 let _turn = LARGE.lock();
                 Ok(pipe_through(Command::new("lzop").arg("-dc"), &mut &*packed)?.0)

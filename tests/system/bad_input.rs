@@ -190,7 +190,7 @@ fn an_oversized_write_is_refused_and_no_part_of_it_is_saved() {
         }
         assert_eq!(text(mount.join("foo-1.0/USE")), "ssl\n");
         let peak = mount.figure("status", "VmHWM:");
-    assert!(peak < 300 << 10, "{peak} KiB");
+        assert!(peak < 300 << 10, "{peak} KiB");
         assert_has(
             &mount.finish(),
             "USE: the metadata would pass the limit of 128 MiB",

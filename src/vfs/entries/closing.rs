@@ -63,9 +63,8 @@ impl Usage {
 
     /// Whether the opener closes its first descriptor after copying it to a standard stream.
     pub fn is_becoming_stream(&self, thread: Option<u32>, ino: Ino) -> bool {
-        let opener = self
-            .opener
-            .filter(|it| !self.is_written() && thread.is_some_and(|thread| it.was_seen_as(thread)));
+        let is_caller = |opener: &Process| thread.is_some_and(|it| opener.was_seen_as(it));
+        let opener = self.opener.filter(|it| !self.is_written() && is_caller(it));
         opener.and_then(|it| it.writes(ino.0, STREAMS)) == Some(true)
     }
 
@@ -87,20 +86,16 @@ impl Usage {
             return Closing::Save;
         };
         let writes = |process: Process| process.writes(ino.0, ALL);
-        if closer == opener {
-            let has_copy = self.is_redirection && writes(opener) == Some(true);
-            return if has_copy {
-                Closing::Wait
-            } else {
-                Closing::Save
-            };
-        }
-        // The closer or its parent may be a shell that has more commands to run.
-        let is_last = writes(opener) == Some(false)
-            && ![closer, closer.parent()].map(writes).contains(&Some(true));
+        let is_last = if closer == opener {
+            !self.is_redirection || writes(opener) != Some(true)
+        } else {
+            // The closer or its parent may be a shell that has more commands to run.
+            let shells = [closer, closer.parent()];
+            writes(opener) == Some(false) && !shells.map(writes).contains(&Some(true))
+        };
         match is_last {
             true => Closing::Save,
-            false if self.has_several_writers => Closing::Wait,
+            false if closer == opener || self.has_several_writers => Closing::Wait,
             false => Closing::Check,
         }
     }
@@ -111,11 +106,9 @@ impl Usage {
     }
 
     fn identify(&self, thread: Option<u32>) -> Option<Process> {
-        let (thread, mut known) = (
-            thread?,
-            self.opener.iter().chain(self.writer.iter().flatten()),
-        );
+        let (thread, writer) = (thread?, self.writer.flatten());
+        let mut known = self.opener.into_iter().chain(writer);
         let known = known.find(|process| process.was_seen_as(thread));
-        Some(known.copied().unwrap_or_else(|| Process::of(thread)))
+        Some(known.unwrap_or_else(|| Process::of(thread)))
     }
 }

@@ -32,14 +32,6 @@ pub enum Intent {
     Create,
 }
 
-/// Whether an error is sure to fail its command. A shell ignores errors from `close`, and a group
-/// of commands can end well after one of its writes has failed.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Failure {
-    Noticed,
-    Silent,
-}
-
 pub struct Handle {
     folder: Arc<Folder>,
     slot: u32,
@@ -135,7 +127,7 @@ impl Handle {
         };
         drop(contents);
         let changed = changed.map_err(|error| error.about(self.folder.describe(&name)));
-        changed.map_err(|error| self.drop_edit(error, Failure::Silent))?;
+        changed.map_err(|error| self.drop_edit(error, false))?;
 
         if let Some(caller) = caller.filter(|_| is_entry && !self.usage().is_written()) {
             let stage = Stage::after_write(&name, caller, self.intent == Intent::Replace);
@@ -161,7 +153,7 @@ impl Handle {
         if self.opener.is_foreign() {
             foreseen = folder.check_writable(&self.opener).and(foreseen);
         }
-        foreseen.map_err(|error| self.drop_edit(error, Failure::Silent))
+        foreseen.map_err(|error| self.drop_edit(error, false))
     }
 
     /// Notes that a descriptor is being closed, and returns whether `close` has to follow.
@@ -175,7 +167,7 @@ impl Handle {
     pub fn close(&self, caller: &Caller) -> Result<()> {
         match self.usage().judge_close(caller.pid, self.ino()) {
             Closing::Wait => Ok(()),
-            Closing::Save => self.save_if(|edit| self.has_part(edit), Failure::Silent),
+            Closing::Save => self.save_if(|edit| self.has_part(edit), false),
             Closing::Check => self.snapshot_if(|_| true)?.map_or(Ok(()), |snapshot| {
                 let (saver, path) = (self.folder.saver(), self.folder.path());
                 let planned = saver.plan(path, snapshot.trial());
@@ -186,7 +178,7 @@ impl Handle {
     }
 
     pub fn fsync(&self) -> Result<()> {
-        self.save_if(|_| true, Failure::Noticed)
+        self.save_if(|_| true, true)
     }
 
     /// Whether `finish` has something to save.
@@ -196,7 +188,7 @@ impl Handle {
 
     /// Saves what no `close` has saved, once the last descriptor has gone.
     pub fn finish(&self) {
-        let saved = self.save_if(self.is_left_to_save(), Failure::Silent);
+        let saved = self.save_if(self.is_left_to_save(), false);
         if let Some(cause) = saved.err().as_ref().and_then(Error::cause) {
             log::warn!("{cause}");
         }
@@ -239,7 +231,7 @@ impl Handle {
         is_wanted.then(|| contents.snapshot(self.slot)).transpose()
     }
 
-    fn save_if(&self, is_time: impl Fn(&Edit) -> bool, failure: Failure) -> Result<()> {
+    fn save_if(&self, is_time: impl Fn(&Edit) -> bool, is_fsync: bool) -> Result<()> {
         // With nothing to save there is no reason to wait for anyone else's save.
         if self.snapshot_if(&is_time)?.is_none() {
             return Ok(());
@@ -257,7 +249,7 @@ impl Handle {
             |draft| snapshot.apply(draft, &snapshot.name),
             |contents, applied| contents.mark_saved((&snapshot, applied), &snapshot.name, stage),
         );
-        saved.map_err(|error| self.drop_edit(error, failure))?;
+        saved.map_err(|error| self.drop_edit(error, is_fsync))?;
         // Under this lock no write can come between the test and the reset.
         let contents = self.folder.lock();
         if contents.nodes().get(self.slot)?.edit().is_none() {
@@ -268,14 +260,15 @@ impl Handle {
         Ok(())
     }
 
-    /// Drops the file's edit, so that the folder again shows what is on disk.
-    fn drop_edit(&self, error: Error, failure: Failure) -> Error {
+    /// Drops the file's edit, so that the folder again shows what is on disk. `sync` will report
+    /// that, unless the one writer has been told by `fsync`, whose errors programs heed.
+    fn drop_edit(&self, error: Error, is_fsync: bool) -> Error {
         let mut contents = self.folder.lock();
         if let Ok(node) = contents.nodes().get(self.slot)
             && let Some(edit) = node.edit()
         {
             let has_others = edit.openers.iter().any(|it| !Arc::ptr_eq(it, &self.opener));
-            if failure == Failure::Silent || has_others {
+            if !is_fsync || has_others {
                 self.folder.note_dropped(&node.name, error.errno());
             }
             let stale = contents.retire(self.slot, Role::Failed(error.errno()));

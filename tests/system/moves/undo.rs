@@ -49,8 +49,8 @@ fn a_copy_stays_if_it_has_changed_or_is_all_that_is_left_of_its_build() {
     let (old, copy) = (Format::Xpak.path("old"), copy_of(Format::Xpak));
     for (script, reason) in [
         (format!("sed -i s/-O2/-O3/ {copy}"), "has changed since"),
-        (format!("sed -i s/days/DAYS/ {copy}"), "the same build"),
-        (format!("rm {old}"), "the same build"),
+        (format!("sed -i s/days/DAYS/ {copy}"), "holds another build"),
+        (format!("rm {old}"), "holds another build"),
     ] {
         let host = moved_host(Format::Xpak);
         host.sh(&format!("cd binpkgs; {script}"));

@@ -106,10 +106,9 @@ impl IndexTime {
         SystemTime::UNIX_EPOCH + Duration::from_secs(self.timestamp + CLIENT_TOLERANCE)
     }
 
-    /// The length at which rsync can tell this version of an index file from `old`.
-    pub fn min_len(self, old: &Stamp) -> u64 {
-        let keeps_mtime = !self.is_new && old.mtime() == self.mtime();
-        if keeps_mtime { old.size + 1 } else { 0 }
+    /// The length at which rsync could not tell this version of an index file from `old`.
+    pub fn ambiguous_len(self, old: &Stamp) -> Option<u64> {
+        (!self.is_new && old.mtime() == self.mtime()).then_some(old.size)
     }
 }
 

@@ -159,15 +159,16 @@ fn an_rsync_mirror_gets_every_save() {
 }
 
 #[test]
-fn no_two_versions_of_an_index_file_share_their_mtime_and_length() {
+fn each_version_of_an_index_file_differs_from_the_last_in_mtime_or_length() {
     let host = Host::with(Format::Xpak, &["foo"]);
-    let (mount, mut seen) = (host.mount(), HashSet::new());
+    let (mount, mut last) = (host.mount(), std::collections::HashMap::new());
     for turn in 0..10 {
         save(mount.join("foo-1.0/USE"), turn.to_string()).unwrap();
         let lock = host.lock("Packages");
         for name in ["Packages", "Packages.gz"] {
             let file = fs::metadata(host.source.join(name)).unwrap();
-            assert!(seen.insert((name, file.mtime(), file.len())));
+            let version = (file.mtime(), file.len());
+            assert_ne!(last.insert(name, version), Some(version));
         }
         host.assert_indexed(&[Format::Xpak.path("foo")]);
         drop(lock);

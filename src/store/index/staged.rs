@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write};
+use std::io::{self, BufRead, BufReader, BufWriter, Seek, Write};
 
 use flate2::write::GzEncoder;
 use flate2::{Compression, GzBuilder};
@@ -64,12 +64,11 @@ impl<'a> StagedIndex<'a> {
         });
         header.set("TIMESTAMP", Some(&time.timestamp.to_string()));
         let both = Both::new(&plain.file, gzipped.as_ref().map(|it| &it.file), time);
-        let min_lens =
-            [old, old_gzipped.as_ref()].map(|old| old.map_or(0, |it| time.min_len(&it.stamp)));
+        let avoided = [old, old_gzipped.as_ref()].map(|old| time.ambiguous_len(&old?.stamp));
         let mut out = BufWriter::with_capacity(BUFFER, both);
         update::write(header, content, updates, &mut out).at(&path)?;
         let both = out.into_inner().map_err(io::Error::from).at(&path)?;
-        both.finish(min_lens).at(&path)?;
+        both.finish(avoided).at(&path)?;
 
         let gzipped = gzipped.map(|staged| (staged, old_gzipped.as_ref()));
         let mut files = Vec::new();
@@ -116,19 +115,18 @@ impl<'a> Both<'a> {
         }
     }
 
-    /// Ends the files, each at least as long as given. Portage ignores both kinds of padding:
-    /// blank lines after the text, and gzip streams that hold nothing.
-    fn finish(mut self, [plain_len, gzipped_len]: [u64; 2]) -> io::Result<()> {
-        let blank_lines = plain_len.saturating_sub(self.len);
-        io::copy(&mut io::repeat(b'\n').take(blank_lines), &mut self)?;
+    /// Ends the files, and pads one that has its given length. Portage ignores both kinds of
+    /// padding: a blank line after the text, and a gzip stream that holds nothing.
+    fn finish(mut self, [plain_len, gzipped_len]: [Option<u64>; 2]) -> io::Result<()> {
+        if Some(self.len) == plain_len {
+            self.write_all(b"\n")?;
+        }
         let Some(gzipped) = self.gzipped else {
             return Ok(());
         };
         let mut file = gzipped.finish()?;
-        let missing = gzipped_len.saturating_sub(file.stream_position()?) as usize;
-        if missing > 0 {
-            let empty = GzEncoder::new(Vec::new(), Compression::none()).finish()?;
-            file.write_all(&empty.repeat(missing.div_ceil(empty.len())))?;
+        if Some(file.stream_position()?) == gzipped_len {
+            GzEncoder::new(file, Compression::none()).finish()?;
         }
         Ok(())
     }

@@ -21,7 +21,8 @@ from table import agree, at_most, beside, duration, faster, memory, row
 
 GREP = "grep -l dev-libs/needle */RDEPEND"
 # A toggle, so that every run changes every package.
-EDIT = "sed -i 's,libs/old,libs/new,;t;s,libs/new,libs/old,' */RDEPEND; sync ."
+SAVE = "sed -i 's,libs/old,libs/new,;t;s,libs/new,libs/old,' */RDEPEND"
+EDIT = SAVE + "; sync ."
 PARALLEL_EDIT = "for d in *; do echo flag$RANDOM-$$ >$d/USE & done; wait; sync ."
 FORMATS = ("xpak", "gpkg")
 LARGE_PAYLOAD = 256 << 20
@@ -108,12 +109,15 @@ def edit(rig: Rig, runs: int) -> None:
 def one_large_save(
     rig: Rig, runs: int, kind: str, parent: Path, nth: int
 ) -> tuple[float, float]:
-    """The time of a mount's `nth` save of a large package, and Portage's time."""
+    """The time of a mount's `nth` save of a large package, and Portage's time.
+
+    There is no `sync`, which would wait up to a second for the index's next `TIMESTAMP`.
+    """
     ours, portage = [], []
     with rig.pkgdir(kind, 1, LARGE_PAYLOAD, parent) as pkgdir:
         for _ in range(runs):
             with rig.mounted(pkgdir):
-                ours.append([timed(EDIT, rig.mountpoint)[0] for _ in range(nth)][-1])
+                ours.append([timed(SAVE, rig.mountpoint)[0] for _ in range(nth)][-1])
             rig.check(pkgdir)
             os.sync()
             portage.append(rig.portage(pkgdir, "update 1")[0])

@@ -9,6 +9,7 @@ use crate::format::encoding::archive::Member;
 use crate::format::encoding::{Input, Section};
 use crate::format::package::Piece;
 use crate::format::signature::{Signed, Signer, Standing, Verifier};
+use crate::parallel;
 
 /// The Manifest and each inner tar, with the signatures that it has. A payload that has a signature
 /// is left out if the verifier does not need it.
@@ -19,6 +20,46 @@ pub fn verify(
     input: &dyn Input,
     verifier: &dyn Verifier,
 ) -> Result<Vec<Signed>> {
+    let is_signed = |name: &str| {
+        let signature = name.to_owned() + SIGNATURE;
+        container.listed().any(|(other, _)| *other == signature)
+    };
+    let verify_tar = |(name, member): &(String, Member)| -> Result<Signed> {
+        let mut signatures = Vec::new();
+        if is_signed(name) {
+            let signature = container.read(input, &(name.clone() + SIGNATURE), MAX_SMALL_MEMBER)?;
+            signatures = verifier.verify_detached(&signature, &mut stream(input, member))?;
+        }
+        Ok(Signed {
+            name: name.clone(),
+            is_metadata: name == metadata_name,
+            signatures,
+        })
+    };
+    let tars = container.listed().filter(|(name, _)| needs_signature(name));
+    let (metadata, payloads): (Vec<_>, Vec<_>) = tars.partition(|(name, _)| *name == metadata_name);
+
+    // Both are always needed, and a save waits for them.
+    let (manifest, metadata) = parallel::both(
+        || verify_manifest(container, manifest, input, verifier),
+        || Result::<Vec<_>>::from_iter(metadata.into_iter().map(verify_tar)),
+    );
+    let mut all = vec![manifest?];
+    all.extend(metadata?);
+    for payload in payloads {
+        if !is_signed(&payload.0) || verifier.needs_payload(&all) {
+            all.push(verify_tar(payload)?);
+        }
+    }
+    Ok(all)
+}
+
+fn verify_manifest(
+    container: &Container,
+    manifest: &Manifest,
+    input: &dyn Input,
+    verifier: &dyn Verifier,
+) -> Result<Signed> {
     let mut signatures = Vec::new();
     if manifest.is_signed {
         let covered;
@@ -32,32 +73,11 @@ pub fn verify(
             good.for_each(|signature| signature.standing = Standing::Bad);
         }
     }
-    let mut all = vec![Signed {
+    Ok(Signed {
         name: MANIFEST.to_owned(),
         is_metadata: true,
         signatures,
-    }];
-
-    let mut members: Vec<_> = container.listed().collect();
-    members.retain(|(name, _)| needs_signature(name));
-    members.sort_by_key(|(name, _)| name != metadata_name);
-    for (name, member) in members {
-        let (signature, mut signatures) = (name.clone() + SIGNATURE, Vec::new());
-        let is_metadata = name == metadata_name;
-        if container.listed().any(|(other, _)| *other == signature) {
-            if !is_metadata && !verifier.needs_payload(&all) {
-                continue;
-            }
-            let signature = container.read(input, &signature, MAX_SMALL_MEMBER)?;
-            signatures = verifier.verify_detached(&signature, &mut stream(input, member))?;
-        }
-        all.push(Signed {
-            name: name.clone(),
-            is_metadata,
-            signatures,
-        });
-    }
-    Ok(all)
+    })
 }
 
 /// The pieces of a new gpkg in which the signer's signatures replace all others.

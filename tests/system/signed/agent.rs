@@ -9,6 +9,7 @@ fn lock_a_key(host: &Host, algorithm: &str, agent_options: &str) {
     host.sh(&format!(
         r#"cat >pinentry <<EOF
 #!/bin/sh
+echo \$\$ >$PWD/pinentry.pid
 echo OK
 while read -r request rest; do
     if [ "\$request" = GETPIN ]; then
@@ -111,6 +112,42 @@ fn a_daemon_keeps_the_agent_awake_too() {
 }
 
 #[test]
+fn a_pinentry_that_never_answers_is_asked_once_and_edits_fail() {
+    let (host, mount) = mount_locked("");
+    host.sh("gpgconf --reload gpg-agent");
+    for _ in 0..2 {
+        let complaint = host.fails("echo doc >mnt/foo-1.0/USE");
+        assert_has(&complaint, "Required key not available");
+    }
+    assert_eq!(prompts(&host), 2);
+
+    // The remedy that the log names, once the prompt is closed.
+    let log = mount.log();
+    let remedy = log.lines().find_map(|line| line.split_once("run: "));
+    host.sh("kill $(cat pinentry.pid); rm asked");
+    host.sh(remedy.unwrap().1);
+    host.sh("echo gtk >mnt/foo-1.0/USE");
+    mount.finish();
+    assert_has(&host.index(), "USE: gtk\n");
+}
+
+#[test]
+fn a_pinentry_that_answers_by_itself_keeps_a_mount_signing() {
+    for agent_options in ["", "'default-cache-ttl 0'"] {
+        let host = host_with(&["foo"]);
+        host.sh("xpakfs sign --key new@ binpkgs");
+        lock_a_key(&host, "ed25519", agent_options);
+        host.sh("sed -i /continue/d pinentry");
+        let mount = host.mount_with("-o sign=locked@");
+        host.sh("gpgconf --reload gpg-agent; echo doc >mnt/foo-1.0/USE
+            gpgconf --reload gpg-agent; sed -i s/doc/gtk/ mnt/foo-1.0/USE");
+        let has_warned = mount.finish().contains("each save will ask");
+        assert_eq!(has_warned, !agent_options.is_empty());
+        assert_has(&host.index(), "USE: gtk\n");
+    }
+}
+
+#[test]
 fn a_forgotten_passphrase_fails_open_or_write_and_prompts_nobody() {
     for agent_options in ["", "no-allow-loopback-pinentry"] {
         let (host, mount) = mount_locked(agent_options);
@@ -118,7 +155,15 @@ fn a_forgotten_passphrase_fails_open_or_write_and_prompts_nobody() {
             .append(true)
             .open(mount.join("foo-1.0/SLOT"))
             .unwrap();
-        host.sh("echo doc >mnt/foo-1.0/USE; gpgconf --reload gpg-agent");
+        host.sh("echo doc >mnt/foo-1.0/USE");
+        // The new agent has the system's pinentry, and a terminal on which that could ask.
+        let terminal = nix::pty::openpty(None, None).unwrap();
+        host.sh(&format!(
+            "cp gnupg/gpg-agent.conf .; sed -i /pinentry-program/d gnupg/gpg-agent.conf
+            gpgconf --kill gpg-agent
+            TERM=vt100 GPG_TTY={} gpg-connect-agent updatestartuptty /bye",
+            nix::unistd::ttyname(&terminal.slave).unwrap().display()
+        ));
         assert_eq!(errno(held.write_all(b"1")), libc::ENOKEY);
         drop(held);
         for edit in [
@@ -130,30 +175,18 @@ fn a_forgotten_passphrase_fails_open_or_write_and_prompts_nobody() {
             let complaint = host.fails(&format!("cd mnt/foo-1.0; {edit}"));
             assert_has(&complaint, "Required key not available");
         }
-        assert_eq!(
-            (prompts(&host), &*text(mount.join("foo-1.0/USE"))),
-            (1, "doc\n")
-        );
+        assert_eq!(text(mount.join("foo-1.0/USE")), "doc\n");
+        assert_eq!(rustix::io::ioctl_fionread(&terminal.master), Ok(0));
 
         // The remedy that the log names.
         let log = mount.log();
         let remedy = log.lines().find_map(|line| line.split_once("run: "));
-        host.sh(&format!("rm asked; {}", remedy.unwrap().1));
+        host.sh("mv gpg-agent.conf gnupg; gpgconf --reload gpg-agent; rm asked");
+        host.sh(remedy.unwrap().1);
         host.sh("echo gtk >mnt/foo-1.0/USE");
         mount.finish();
         assert_has(&host.index(), "USE: gtk\n");
     }
-}
-
-#[test]
-fn an_agent_that_remembers_nothing_asks_its_pinentry_each_time() {
-    let host = host_with(&["foo"]);
-    lock_a_key(&host, "ed25519", "'default-cache-ttl 0'");
-    host.sh("sed -i /continue/d pinentry; xpakfs sign --key new@ binpkgs");
-    let mount = host.mount_with("-o sign=locked@");
-    host.sh("echo doc >mnt/foo-1.0/USE");
-    assert_has(&mount.finish(), "each save will ask");
-    assert_has(&host.index(), "USE: doc\n");
 }
 
 #[test]

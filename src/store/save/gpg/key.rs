@@ -2,8 +2,10 @@
 
 use std::env;
 use std::io::{self, Read};
-use std::process::Command;
+use std::process::{Command, Stdio};
 use std::sync::OnceLock;
+use std::thread;
+use std::time::{Duration, Instant};
 
 use nix::unistd::ttyname;
 use parking_lot::Mutex;
@@ -14,12 +16,16 @@ use crate::error::{Errno, Error, Result};
 use crate::format::Started;
 use crate::format::signature::{Signature, Signer, Verifier};
 use crate::parallel::{Slot, Slots};
+use crate::store::disk::file::retry_if_stale;
 
 /// gpg-agent runs out of secure memory when some eight callers use a protected RSA key at once,
 /// and other programs may be among them. The agent uses one core, so more would gain little.
 static SIGNERS: Slots = Slots::new(3);
 /// The runs of gpg that have been started early, and wait for their input.
 static WAITING: Slots = Slots::new(1);
+
+/// How long to wait for gpg where it may be held up by a prompt that nobody answers.
+const PATIENCE: Duration = Duration::from_secs(5);
 
 const DETACHED: &str = "--detach-sign";
 const INLINE: &str = "--clearsign";
@@ -32,6 +38,8 @@ pub struct Key {
     cosigners: Vec<Signature>,
     /// Set once gpg may no longer ask for the passphrase.
     pinentry_mode: OnceLock<&'static str>,
+    /// False from an unanswered `ask_pinentry` until the key signs again.
+    may_ask: Mutex<bool>,
     _keepalive: Keepalive,
 }
 
@@ -53,12 +61,12 @@ impl Key {
             sample,
             cosigners: signatures,
             pinentry_mode: OnceLock::new(),
+            may_ask: Mutex::new(true),
             _keepalive: keep_unlocked(name)?,
         })
     }
 
-    /// From now on, signing fails at once where it would have asked for the passphrase. A prompt
-    /// that nobody answers would hold up all that gpg-agent does with the key.
+    /// From now on, signing does not wait for a person to give the passphrase.
     pub fn stop_prompting(&self) {
         let try_mode = |mode| {
             let mut command = signing(&self.keyring, &self.name, Some(mode), DETACHED);
@@ -77,7 +85,14 @@ impl Key {
 
     /// Fails unless the key can still sign.
     pub fn check_usable(&self) -> Result<()> {
-        self.sign_detached(&mut io::empty()).map(drop)
+        // While a prompt stays open, gpg-agent holds up each use of the key for a minute.
+        let may_be_held_up = !*self.may_ask.lock();
+        let mode = self.pinentry_mode.get();
+        if may_be_held_up && mode.is_some_and(|mode| !self.signs_in_time(mode)) {
+            let cause = Error::new(Errno::NOKEY, "it has not signed since its last failure");
+            return Err(self.failure(Errno::NOKEY, cause));
+        }
+        retry_if_stale(|| self.sign_detached(&mut io::empty())).map(drop)
     }
 
     pub fn name(&self) -> &str {
@@ -113,20 +128,56 @@ impl Key {
         signing(&self.keyring, &self.name, pinentry_mode, kind)
     }
 
-    fn explain(&self, error: Error) -> Error {
-        let (name, error) = (&self.name, cannot_sign(&self.name, error));
+    /// Gives a pinentry that answers by itself, such as one that reads a wallet, one short chance
+    /// to unlock the key again.
+    fn ask_pinentry(&self) -> bool {
+        let mut may_ask = self.may_ask.lock();
+        *may_ask = *may_ask && self.pinentry_mode.get().is_some() && self.signs_in_time("ask");
+        *may_ask
+    }
+
+    fn signs_in_time(&self, pinentry_mode: &str) -> bool {
+        let run = || -> io::Result<bool> {
+            let mut command = signing(&self.keyring, &self.name, Some(pinentry_mode), DETACHED);
+            // A pinentry that would ask a person fails at once on these. Without them the agent
+            // would pick a terminal or a display of its own.
+            command.args(["--ttyname", "/dev/null/none", "--display", "none"]);
+            command.stdin(Stdio::null());
+            let mut gpg = (command.stdout(Stdio::null()).stderr(Stdio::null())).spawn()?;
+            let started = Instant::now();
+            while gpg.try_wait()?.is_none() && started.elapsed() < PATIENCE {
+                thread::sleep(PATIENCE / 500);
+            }
+            gpg.kill().and(gpg.wait()).map(|status| status.success())
+        };
+        run().unwrap_or(false)
+    }
+
+    /// Names the remedy for a failure to sign. If the pinentry has unlocked the key instead, the
+    /// error is ESTALE, which makes the save start again.
+    fn explain(&self, signed: Result<Vec<u8>>) -> Result<Vec<u8>> {
+        match signed {
+            Ok(_) => *self.may_ask.lock() = true,
+            Err(error) if self.ask_pinentry() => return Err(self.failure(Errno::STALE, error)),
+            Err(error) => return Err(self.failure(Errno::NOKEY, error)),
+        }
+        signed
+    }
+
+    fn failure(&self, errno: Errno, cause: Error) -> Error {
+        let (name, error) = (&self.name, cannot_sign(&self.name, cause));
         let remedy = format!("if it is locked, run: echo | gpg --clearsign -u '{name}'");
-        Error::new(Errno::NOKEY, format_args!("{error}; {remedy}"))
+        Error::new(errno, format_args!("{error}; {remedy}"))
     }
 }
 
 impl Signer for Key {
     fn sign_detached(&self, content: &mut (dyn Read + Send)) -> Result<Vec<u8>> {
-        sign(&mut self.command(DETACHED), content).map_err(|error| self.explain(error))
+        self.explain(sign(&mut self.command(DETACHED), content))
     }
 
     fn sign_inline(&self, mut text: &[u8]) -> Result<Vec<u8>> {
-        sign(&mut self.command(INLINE), &mut text).map_err(|error| self.explain(error))
+        self.explain(sign(&mut self.command(INLINE), &mut text))
     }
 }
 
@@ -146,7 +197,7 @@ impl Signer for HeadStart<'_> {
         };
         let _slot = SIGNERS.take();
         let signed = gpg.pipe_through(&mut text);
-        Ok(signed.map_err(|error| self.key.explain(error))?.0)
+        self.key.explain(signed.map(|(signed, _)| signed))
     }
 }
 

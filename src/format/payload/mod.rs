@@ -67,7 +67,7 @@ impl Payload {
 
     /// The archive, decompressed.
     pub fn chunks(&self) -> Result<Chunks> {
-        Chunks::new(Arc::clone(&self.input), self.range())
+        Chunks::new(Arc::clone(&self.input), self.place.range())
     }
 
     /// Visits each member of the archive, and then reads the rest of `chunks`.
@@ -80,7 +80,7 @@ impl Payload {
         if let PayloadPlace::Rpm(_) = self.place {
             self.list_cpio(&mut scanner, visit)?;
         } else {
-            let codec = Codec::of(&*self.input, self.range())?;
+            let codec = Codec::of(&*self.input, self.place.range())?;
             let has_digest = matches!(self.place, PayloadPlace::Gpkg(..));
             let is_whole = |len| has_digest || codec.proves_whole(len);
             tar::list(&mut scanner, is_whole, &mut visit)?;
@@ -114,12 +114,14 @@ impl Payload {
     /// Compares the packed bytes with the digest that the package has for them, if it has one.
     pub fn verify(&self) -> Result<()> {
         let digest = self.digest()?;
-        digest.map_or(Ok(()), |digest| digest.verify(self.stream(self.range())))
+        digest.map_or(Ok(()), |digest| {
+            digest.verify(self.stream(self.place.range()))
+        })
     }
 
     /// Hashes the packed bytes. Nothing is decompressed.
     pub fn fingerprint(&self) -> Result<Fingerprint> {
-        let range = self.range();
+        let range = self.place.range();
         // An RPM's header describes the files too, so it is part of the fingerprint.
         let start = match self.place {
             PayloadPlace::Rpm(_) => 0,
@@ -139,18 +141,12 @@ impl Payload {
     /// Whether this is the payload that `fingerprint` was taken from. Nearly every rebuild has
     /// another length, and is told apart without reading.
     pub fn has(&self, fingerprint: Fingerprint) -> Result<bool> {
-        let range = self.range();
+        let range = self.place.range();
         Ok(range.end - range.start == fingerprint.len && self.fingerprint()? == fingerprint)
     }
 
     fn stream(&self, range: Range<u64>) -> impl BufRead {
         BufReader::with_capacity(128 << 10, Section::new(&*self.input, range))
-    }
-
-    fn range(&self) -> Range<u64> {
-        let (PayloadPlace::Xpak(range) | PayloadPlace::Gpkg(range, _) | PayloadPlace::Rpm(range)) =
-            &self.place;
-        range.clone()
     }
 
     fn digest(&self) -> Result<Option<Digest>> {

@@ -129,15 +129,15 @@ impl Container {
         input.bytes(member.content.clone())
     }
 
-    /// The archive with new content for the named members.
-    pub fn replacing(&self, replaced: &[(String, Vec<u8>)], min_len: u64) -> Vec<Piece> {
-        self.rebuilt(self.members.iter().map(|(name, _)| name), replaced, min_len)
-    }
-
-    /// Like `replacing`, with every member in the folder `top`.
-    pub fn renamed(&self, top: &[u8], replaced: &[(String, Vec<u8>)], min_len: u64) -> Vec<Piece> {
+    /// The archive with new content for the named members, and in the folder `top` if one is given.
+    pub fn replacing(
+        &self,
+        top: Option<&[u8]>,
+        replaced: &[(String, Vec<u8>)],
+        min_len: u64,
+    ) -> Vec<Piece> {
         let names = self.members.iter().map(|(name, _)| name);
-        self.rebuilt_in(top, names, replaced, min_len)
+        self.rebuilt_in(top.unwrap_or(&self.top), names, replaced, min_len)
     }
 
     /// An archive of the members with these names. Those that are not `new` keep their bytes.

@@ -195,10 +195,9 @@ impl Format for Gpkg {
             manifest = signer.sign_inline(&manifest)?;
         }
         replaced.push((MANIFEST.to_owned(), manifest));
-        Ok(match draft.top_folder() {
-            Some(top) => self.container.renamed(top, &replaced, min_len),
-            None => self.container.replacing(&replaced, min_len),
-        })
+        Ok(self
+            .container
+            .replacing(draft.top_folder(), &replaced, min_len))
     }
 
     fn payload(&self) -> Option<PayloadPlace> {

@@ -114,9 +114,12 @@ impl Container {
                 .any(|name| name.ends_with(SIGNATURE))
                 .then_some(MANIFEST);
         }
-        names.find(|name| {
-            needs_signature(name) && self.member(&format!("{name}{SIGNATURE}")).is_err()
-        })
+        names.find(|name| needs_signature(name) && !self.has_signature(name))
+    }
+
+    /// Whether there is a detached signature for the member `name`.
+    pub fn has_signature(&self, name: &str) -> bool {
+        self.member(&format!("{name}{SIGNATURE}")).is_ok()
     }
 
     pub fn read(&self, input: &dyn Input, name: &str, limit: u64) -> Result<Vec<u8>> {

@@ -20,13 +20,9 @@ pub fn verify(
     input: &dyn Input,
     verifier: &dyn Verifier,
 ) -> Result<Vec<Signed>> {
-    let is_signed = |name: &str| {
-        let signature = name.to_owned() + SIGNATURE;
-        container.listed().any(|(other, _)| *other == signature)
-    };
     let verify_tar = |(name, member): &(String, Member)| -> Result<Signed> {
         let mut signatures = Vec::new();
-        if is_signed(name) {
+        if container.has_signature(name) {
             let signature = container.read(input, &(name.clone() + SIGNATURE), MAX_SMALL_MEMBER)?;
             signatures = verifier.verify_detached(&signature, &mut stream(input, member))?;
         }
@@ -47,7 +43,7 @@ pub fn verify(
     let mut all = vec![manifest?];
     all.extend(metadata?);
     for payload in payloads {
-        if !is_signed(&payload.0) || verifier.needs_payload(&all) {
+        if !container.has_signature(&payload.0) || verifier.needs_payload(&all) {
             all.push(verify_tar(payload)?);
         }
     }

@@ -13,8 +13,8 @@ use parking_lot::Mutex;
 use super::keepalive::Keepalive;
 use super::keyring::Keyring;
 use crate::error::{Errno, Error, Result};
-use crate::format::Started;
 use crate::format::signature::{Signature, Signer, Verifier};
+use crate::format::{Started, pipe_through};
 use crate::parallel::{Slot, Slots};
 use crate::store::disk::file::retry_if_stale;
 
@@ -219,7 +219,7 @@ fn signing(keyring: &Keyring, name: &str, pinentry_mode: Option<&str>, kind: &st
 
 fn sign(command: &mut Command, content: &mut (dyn Read + Send)) -> Result<Vec<u8>> {
     let _slot = SIGNERS.take();
-    Ok(Started::new(command)?.pipe_through(content)?.0)
+    Ok(pipe_through(command, content)?.0)
 }
 
 fn sign_nothing(command: &mut Command) -> Result<Vec<u8>> {

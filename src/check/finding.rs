@@ -41,11 +41,6 @@ pub enum Remedy {
 }
 
 impl Finding {
-    /// The problem and the remedy, by which findings for different files are folded together.
-    pub fn message(&self) -> (&str, &Remedy) {
-        (&self.problem, &self.remedy)
-    }
-
     /// The package or soname that the finding is about, if it is an unmet dependency.
     pub fn missing(&self) -> Option<&str> {
         match &self.remedy {

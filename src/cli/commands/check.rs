@@ -177,10 +177,7 @@ fn print_findings<I: Iterator<Item: Borrow<Finding>>>(
 /// The problem and the remedy that like findings share. Unmet dependencies are alike if they ask
 /// for the same package, by whatever atom.
 fn gist(finding: &Finding) -> (String, String) {
-    let (problem, remedy) = finding.message();
     let need = finding.missing().map(|missing| format!("need {missing}"));
-    (
-        need.unwrap_or_else(|| problem.to_owned()),
-        remedy.to_string(),
-    )
+    let problem = need.unwrap_or_else(|| finding.problem.clone());
+    (problem, finding.remedy.to_string())
 }

@@ -132,6 +132,29 @@ fn a_pinentry_that_never_answers_is_asked_once_and_edits_fail() {
 }
 
 #[test]
+fn writers_that_find_the_key_locked_try_it_three_at_a_time() {
+    let host = host_with(&numbered(8));
+    host.sh("xpakfs sign --key new@ binpkgs");
+    lock_a_key(&host, "ed25519", "");
+    wrap_gpg(
+        &host,
+        "case $* in *--ttyname*) printf + >>tries; sleep 0.3; printf - >>tries; esac",
+    );
+    let mount = host.mount_with("-o sign=locked@");
+    host.sh("echo pinentry-program /bin/false >gnupg/gpg-agent.conf; gpgconf --reload gpg-agent");
+    for _ in 0..2 {
+        host.fails("ls -d mnt/*/USE | xargs -P8 -n1 sh -c 'echo doc >$0'");
+    }
+    mount.finish();
+    let (mut running, mut most) = (0, 0);
+    for mark in text(host.root.join("tries")).chars() {
+        running += if mark == '+' { 1 } else { -1 };
+        most = most.max(running);
+    }
+    assert!((1..=3).contains(&most), "{most}");
+}
+
+#[test]
 fn a_pinentry_that_answers_by_itself_keeps_a_mount_signing() {
     for agent_options in ["", "'default-cache-ttl 0'"] {
         let host = host_with(&["foo"]);

@@ -137,6 +137,7 @@ impl Key {
     }
 
     fn signs_in_time(&self, pinentry_mode: &str) -> bool {
+        let _slot = SIGNERS.take();
         let run = || -> io::Result<bool> {
             let mut command = signing(&self.keyring, &self.name, Some(pinentry_mode), DETACHED);
             // A pinentry that would ask a person fails at once on these. Without them the agent

@@ -27,9 +27,8 @@ pub enum Remedy {
     Sign,
     SignFrom,
     Trust,
-    CheckTrustdb,
-    ShareKeyring,
-    MendKeyring,
+    /// For a keyring that emerge could not verify with. Holds the advice.
+    Keyring(&'static str),
     BuildAsGpkg,
     NamePkgdir,
     Look,
@@ -60,13 +59,7 @@ impl Remedy {
     pub(super) fn is_for_package(&self) -> bool {
         let is_for_signature = matches!(
             self,
-            Self::Sign
-                | Self::SignFrom
-                | Self::Trust
-                | Self::BuildAsGpkg
-                | Self::CheckTrustdb
-                | Self::ShareKeyring
-                | Self::MendKeyring
+            Self::Sign | Self::SignFrom | Self::Trust | Self::BuildAsGpkg | Self::Keyring(_)
         );
         !self.is_for_index() && !is_for_signature
     }
@@ -95,14 +88,7 @@ impl Display for Remedy {
             Self::Sign => write!(f, "run xpakfs sign --key KEY"),
             Self::SignFrom => write!(f, "run xpakfs sign --key KEY --from that key"),
             Self::Trust => write!(f, "import and trust that key, or rebuild it"),
-            Self::CheckTrustdb => {
-                write!(f, "run gpg --check-trustdb on that keyring, as its owner")
-            }
-            Self::ShareKeyring => write!(f, "let everyone read it with chmod a+rX"),
-            Self::MendKeyring => write!(
-                f,
-                "set GNUPGHOME to the keyring that clients use, and try gpg --list-keys"
-            ),
+            Self::Keyring(advice) => f.write_str(advice),
             Self::BuildAsGpkg => write!(f, "rebuild it as a gpkg"),
             Self::NamePkgdir => write!(f, "give the directory that holds the categories"),
             Self::Look => write!(f, "check its permissions and its disk"),

@@ -15,6 +15,12 @@ use crate::store::Stamp;
 use crate::store::disk::access::{Access, Caller};
 use crate::store::save::gpg::{Keyring, Snapshot};
 
+const MEND: Remedy =
+    Remedy::Keyring("set GNUPGHOME to the keyring that clients use, and try gpg --list-keys");
+const SHARE: Remedy = Remedy::Keyring("let everyone read it with chmod a+rX");
+const CHECK_TRUSTDB: Remedy =
+    Remedy::Keyring("run gpg --check-trustdb on that keyring, as its owner");
+
 /// What is wrong with the keyring, and the way out.
 pub type Fault = (String, Remedy);
 
@@ -27,7 +33,7 @@ pub struct ClientKeyring {
 
 impl ClientKeyring {
     pub fn open(keyring: &Keyring) -> Result<Self, Fault> {
-        let mend = |problem: &str| (problem.to_owned(), Remedy::MendKeyring);
+        let mend = |problem: &str| (problem.to_owned(), MEND);
         let dir = keyring.dir();
         let real_dir = dir.canonicalize().map_err(|it| failure(&it.into()))?;
         let reader = unprivileged_reader(&dir, &real_dir);
@@ -42,7 +48,7 @@ impl ClientKeyring {
             .and_then(|()| Snapshot::of(keyring, |path| check(path, Access::READ_OK)))
             .map_err(|error| match error.errno() {
                 // Any other keyring may hold secret keys, and is right to be private.
-                Errno::ACCESS if reader.is_some() => (failure(&error).0, Remedy::ShareKeyring),
+                Errno::ACCESS if reader.is_some() => (failure(&error).0, SHARE),
                 _ => failure(&error),
             })?;
 
@@ -83,15 +89,12 @@ impl ClientKeyring {
 
 /// The fault for a keyring that cannot be read, or a gpg that cannot run.
 pub fn failure(error: &Error) -> Fault {
-    (
-        format!("the keyring cannot be used: {error}"),
-        Remedy::MendKeyring,
-    )
+    (format!("the keyring cannot be used: {error}"), MEND)
 }
 
 fn outdated_trustdb() -> Fault {
     let problem = "the keyring's trustdb is missing or out of date, and emerge does not update it";
-    (problem.to_owned(), Remedy::CheckTrustdb)
+    (problem.to_owned(), CHECK_TRUSTDB)
 }
 
 /// Whether a line of gpg.conf keeps gpg from reading a signature, or from reporting its trust.

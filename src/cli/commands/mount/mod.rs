@@ -1,7 +1,8 @@
 //! `xpakfs SOURCE MOUNTPOINT`: checks, start-up, the life of the mount, and its end.
 
-use std::fs::File;
-use std::path::{self, Path, PathBuf};
+mod preflight;
+
+use std::path::{self, Path};
 use std::process::ExitCode;
 use std::sync::{Arc, mpsc};
 use std::thread;
@@ -12,10 +13,10 @@ use crate::cli::options::Options;
 use crate::cli::{arguments, logging, output, parse, source};
 use crate::error::{At, Errno, Error, Result};
 use crate::fuse::Mount;
+use crate::store::Store;
 use crate::store::history::History;
 use crate::store::recover::recover;
 use crate::store::source::watch::Watcher;
-use crate::store::{Source, Store};
 use crate::vfs::Vfs;
 
 /// After a signal, how long programs get to close their files.
@@ -30,14 +31,11 @@ pub fn run(arguments: &arguments::Mount) -> Result<ExitCode> {
         Some(tip) => Error::new(error.errno(), format_args!("{error}; {tip}")),
         None => error,
     })?;
-    let mountpoint =
-        check_mountpoint(mountpoint, &source).map_err(|error| error.about("bad MOUNTPOINT"))?;
-    check_fuse_device()?;
+    let mountpoint = preflight::check_mountpoint(mountpoint, &source)
+        .map_err(|error| error.about("bad MOUNTPOINT"))?;
+    preflight::check_fuse_device()?;
     let is_daemon = !arguments.foreground;
     logging::start(arguments.verbose, options.log.as_deref(), is_daemon)?;
-    if options.has_idle_image_cache() {
-        log::warn!("image_cache does nothing without -o image");
-    }
     let starting = match is_daemon.then(daemon::split).transpose()? {
         Some(Side::Command(status)) => return Ok(status),
         Some(Side::Daemon(starting)) => Some(starting),
@@ -56,16 +54,7 @@ pub fn run(arguments: &arguments::Mount) -> Result<ExitCode> {
     store.saver.key().inspect(|key| key.stop_prompting());
     let mut watcher = Watcher::new(source.clone(), options.poll);
     let scan = watcher.scan_all();
-    let hides_files = || {
-        mountpoint
-            .read_dir()
-            .is_ok_and(|mut all| all.next().is_some())
-    };
-    if scan.packages.is_empty() && hides_files() {
-        log::warn!(
-            "SOURCE has no packages and MOUNTPOINT is not empty; if they are swapped, unmount it again"
-        );
-    }
+    preflight::warn_of_source(&scan, &mountpoint, &options);
     if !options.fuse.is_read_only {
         recover(&store.indexes, &scan.leftovers);
     }
@@ -81,10 +70,7 @@ pub fn run(arguments: &arguments::Mount) -> Result<ExitCode> {
     let (vfs, stale) = Vfs::new(source, store, options.layout, scan, options.image_cache());
     let vfs = Arc::new(vfs);
     let mount = Mount::new(Arc::clone(&vfs), stale, &mountpoint, &options.fuse);
-    let mount = mount.map_err(|error| {
-        let subject = format!("cannot mount on {}", mountpoint.display());
-        Error::new(Errno::IO, error.to_string().trim()).about(subject)
-    })?;
+    let mount = mount.map_err(|error| preflight::explain_refusal(&error, &mountpoint))?;
     starting.map(daemon::Starting::detach).transpose()?;
 
     vfs.start_prefetching();
@@ -118,39 +104,6 @@ fn serve(mut mount: Mount, signals: Signals, vfs: &Vfs) -> Result<()> {
     }
     vfs.close(outcome.is_some())?;
     Ok(outcome.unwrap_or(Ok(()))?)
-}
-
-fn check_fuse_device() -> Result<()> {
-    const SUBJECT: &str =
-        "cannot open /dev/fuse (is the fuse module loaded, and may this user use it?)";
-    match File::options().read(true).write(true).open("/dev/fuse") {
-        Ok(_) => Ok(()),
-        Err(error) => Err(Error::from(error).about(SUBJECT)),
-    }
-}
-
-fn check_mountpoint(given: &Path, source: &Source) -> Result<PathBuf> {
-    let refusal = |errno, cause: &str| Err(Error::new(errno, cause)).at(given);
-    // Unlike `stat`, `statfs` cannot be answered from what the kernel has cached of a dead mount.
-    if let Err(Errno::NOTCONN | Errno::CONNABORTED) = rustix::fs::statfs(given) {
-        let cause = format!(
-            "a dead mount is in the way; clear it with: umount -l {0} (or: fusermount3 -uz {0})",
-            given.display()
-        );
-        return refusal(Errno::NOTCONN, &cause);
-    }
-    let mountpoint = given.canonicalize().at(given)?;
-    if !mountpoint.is_dir() {
-        return refusal(Errno::NOTDIR, "not a directory");
-    }
-    if let Some(source::Mounted { source, .. }) = source::Mounted::at(&mountpoint) {
-        return refusal(Errno::BUSY, &format!("{source} is already mounted there"));
-    }
-    // To read SOURCE the daemon would go through its own mount, and wait for itself.
-    if mountpoint.starts_with(source.path()) || source.path().starts_with(&mountpoint) {
-        return refusal(Errno::INVAL, "it may not be SOURCE, inside it or above it");
-    }
-    Ok(mountpoint)
 }
 
 fn start_history(options: &Options, mountpoint: &Path) -> Option<History> {

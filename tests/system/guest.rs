@@ -1,0 +1,1 @@
+//! Ordinary users and NFS, in a virtual machine.

@@ -1,0 +1,1 @@
+//! Binhosts as operators have them: with links, snapshots and backups.

@@ -28,7 +28,7 @@ pub use self::chunks::{CHUNK, Chunks};
 use self::codec::Codec;
 use self::digest::Digest;
 pub use self::layout::Layout;
-pub use self::member::{Content, HardLink, Member, Properties, Special, xattr_weight};
+pub use self::member::{Content, HardLink, Member, Properties, Special, Xattrs, xattr_weight};
 use self::rpm_files::RpmFiles;
 use self::scanner::Scanner;
 use super::encoding::{Input, Section, feed};

@@ -9,22 +9,30 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::registry::ImageId;
 use super::spool::{Key, Spool};
 use crate::error::{Errno, Error, Result};
 use crate::format::payload::Chunks;
 
 /// How many unused cursors are kept. Each holds a decoder's window and a descriptor.
-const MAX_WAITING: usize = 4;
+const MAX_IDLE: usize = 4;
 /// How many chunks a cursor remembers. The kernel's reads come a little out of order, and the spool
 /// may have no room at all.
 const RECENT: usize = 4;
 
-/// The cursors that nobody is using, each with the time of its last use, oldest first.
+/// The cursors that nobody is using.
 #[derive(Default)]
-pub struct Cursors(Mutex<VecDeque<(Cursor, Instant)>>);
+pub struct Cursors {
+    oldest_first: Mutex<VecDeque<Idle>>,
+}
+
+struct Idle {
+    cursor: Cursor,
+    since: Instant,
+}
 
 pub struct Cursor {
-    image: u32,
+    image: ImageId,
     chunks: Chunks,
     /// The number of the chunk that comes next.
     next: usize,
@@ -34,30 +42,32 @@ pub struct Cursor {
 
 impl Cursors {
     /// Takes out the image's cursor that has the least to decode to reach chunk `number`.
-    pub fn take(&self, image: u32, number: usize) -> Option<Cursor> {
-        let mut waiting = self.0.lock();
-        let cursors = waiting.iter().map(|(cursor, _)| cursor).enumerate();
+    pub fn take(&self, image: ImageId, number: usize) -> Option<Cursor> {
+        let mut all = self.oldest_first.lock();
+        let cursors = all.iter().map(|idle| &idle.cursor).enumerate();
         let (nearest, _) = cursors
-            .filter(|(_, cursor)| cursor.image == image && cursor.first() <= number)
+            .filter(|(_, cursor)| cursor.image == image && cursor.earliest() <= number)
             .max_by_key(|(_, cursor)| cursor.next)?;
-        waiting.remove(nearest).map(|(cursor, _)| cursor)
+        all.remove(nearest).map(|idle| idle.cursor)
     }
 
     pub fn put(&self, cursor: Cursor) {
-        let mut waiting = self.0.lock();
-        waiting.push_back((cursor, Instant::now()));
-        if waiting.len() > MAX_WAITING {
-            waiting.pop_front();
+        let since = Instant::now();
+        let mut all = self.oldest_first.lock();
+        all.push_back(Idle { cursor, since });
+        if all.len() > MAX_IDLE {
+            all.pop_front();
         }
     }
 
-    pub fn drop_idle(&self, time: Duration) {
-        self.0.lock().retain(|(_, since)| since.elapsed() < time);
+    pub fn drop_idle(&self, idle_for: Duration) {
+        let mut all = self.oldest_first.lock();
+        all.retain(|idle| idle.since.elapsed() < idle_for);
     }
 }
 
 impl Cursor {
-    pub fn new(image: u32, chunks: Chunks) -> Self {
+    pub fn new(image: ImageId, chunks: Chunks) -> Self {
         Self {
             image,
             chunks,
@@ -67,7 +77,7 @@ impl Cursor {
     }
 
     /// The number of the earliest chunk that the cursor can still give.
-    fn first(&self) -> usize {
+    fn earliest(&self) -> usize {
         self.next - self.recent.len()
     }
 
@@ -78,7 +88,7 @@ impl Cursor {
             let chunk = match self.chunks.next() {
                 Some(Ok(chunk)) if Key::new(self.image, &chunk) == key => chunk,
                 Some(Err(error)) if !error.is_damage() => return Err(error),
-                _ => return Err(replaced()),
+                _ => return Err(payload_replaced()),
             };
             spool.keep(key, &chunk);
             if self.recent.len() == RECENT {
@@ -87,11 +97,11 @@ impl Cursor {
             self.recent.push_back(chunk);
             self.next += 1;
         }
-        Ok(&self.recent[number - self.first()])
+        Ok(&self.recent[number - self.earliest()])
     }
 }
 
-pub fn replaced() -> Error {
+pub fn payload_replaced() -> Error {
     let cause = "the payload has changed while its files were in use; open them again";
     Error::new(Errno::STALE, cause)
 }

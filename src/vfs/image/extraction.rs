@@ -11,13 +11,14 @@ use crate::error::{Result, ensure};
 use crate::format::payload::{Content, HardLink, Member, Properties};
 use crate::text::Printable;
 
+/// Bounds the memory that one image's tree takes.
 const MAX_WEIGHT: usize = 512 << 20;
 const MAX_PATH: usize = 4095;
 const MAX_NAME: usize = 255;
 /// How many symlinks a member's path may lead through.
 const MAX_SYMLINKS: u32 = 8;
 /// How many hidden members get a log line of their own.
-const MAX_NOTES: usize = 10;
+const MAX_WARNINGS: usize = 10;
 
 /// Why a member is hidden.
 type Reason = &'static str;
@@ -25,10 +26,20 @@ type Reason = &'static str;
 pub struct Extraction {
     tree: Tree,
     xattrs: XattrTable,
+    /// The directory in the archive that stands for the root, if the format has one.
     top_folder: Option<&'static str>,
+    /// The files that cpio may give further names, by their device and inode numbers.
     by_inode: HashMap<[u32; 3], NodeId>,
-    hidden: usize,
-    notes: Vec<String>,
+    /// How many members are hidden, or lack an attribute.
+    omissions: usize,
+    warnings: Vec<String>,
+}
+
+pub struct Extracted {
+    pub tree: Tree,
+    pub xattrs: XattrTable,
+    /// Lines for the log about what is left out.
+    pub warnings: Vec<String>,
 }
 
 impl Extraction {
@@ -40,8 +51,8 @@ impl Extraction {
             xattrs: XattrTable::default(),
             top_folder,
             by_inode: HashMap::new(),
-            hidden: 0,
-            notes: Vec::new(),
+            omissions: 0,
+            warnings: Vec::new(),
         }
     }
 
@@ -50,12 +61,12 @@ impl Extraction {
         let xattrs = mem::take(&mut member.xattrs);
         match self.place(&path, member) {
             Ok(Some(id)) => {
-                if let Some(reason) = self.xattrs.set(id, &self.tree[id].content, xattrs) {
-                    self.note(&path, "an extended attribute is not shown", reason);
+                if let Err(reason) = self.xattrs.set(id, &self.tree[id].content, xattrs) {
+                    self.warn(&path, "an extended attribute is not shown", reason);
                 }
             }
             Ok(None) => {}
-            Err(reason) => self.note(&path, "not shown", reason),
+            Err(reason) => self.warn(&path, "not shown", reason),
         }
         ensure!(
             self.tree.weight() <= MAX_WEIGHT,
@@ -65,25 +76,29 @@ impl Extraction {
         Ok(())
     }
 
-    /// The tree, its nodes' attributes, and lines for the log about what they leave out.
-    pub fn finish(mut self) -> (Tree, XattrTable, Vec<String>) {
-        if let more @ 1.. = self.hidden.saturating_sub(MAX_NOTES) {
-            self.notes
+    pub fn finish(mut self) -> Extracted {
+        if let more @ 1.. = self.omissions.saturating_sub(MAX_WARNINGS) {
+            self.warnings
                 .push(format!("{more} more members are not shown, or not in full"));
         }
-        (self.tree.finish(), self.xattrs, self.notes)
-    }
-
-    fn note(&mut self, path: &[u8], loss: &str, reason: Reason) {
-        self.hidden += 1;
-        if self.hidden <= MAX_NOTES {
-            let path = Printable(&path[..path.len().min(MAX_NAME)]);
-            self.notes.push(format!("{path}: {loss}, because {reason}"));
+        Extracted {
+            tree: self.tree.finish(),
+            xattrs: self.xattrs,
+            warnings: self.warnings,
         }
     }
 
-    /// Returns the node that the member describes. A member for the root describes none, and
-    /// neither does one that only adds a name to an earlier member.
+    fn warn(&mut self, path: &[u8], omission: &str, reason: Reason) {
+        self.omissions += 1;
+        if self.omissions <= MAX_WARNINGS {
+            let path = Printable(&path[..path.len().min(MAX_NAME)]);
+            self.warnings
+                .push(format!("{path}: {omission}, because {reason}"));
+        }
+    }
+
+    /// Puts a member into the tree, and returns the node that is to get its extended attributes.
+    /// There is none for the root, or for a member that only adds a name to an earlier one.
     fn place(&mut self, path: &[u8], member: Member) -> Result<Option<NodeId>, Reason> {
         let names = self.names(path)?;
         let Some((name, above)) = names.split_last() else {
@@ -93,7 +108,8 @@ impl Extraction {
             };
         };
         let directory = self.make_directories(above)?;
-        let (properties, existing) = (member.properties, self.tree[directory].child(name));
+        let properties = member.properties;
+        let existing = self.tree[directory].child(name);
         let only_adds_name = matches!(member.link, Some(HardLink::To(_)));
         let id = match (member.link, member.content) {
             (Some(HardLink::To(target)), _) => self
@@ -102,6 +118,7 @@ impl Extraction {
             (Some(HardLink::Inode(inode)), content) => match self.by_inode.entry(inode) {
                 Entry::Vacant(new) => *new.insert(self.tree.add(directory, properties, content)),
                 Entry::Occupied(known) => {
+                    // Any one of a file's names may come with its bytes.
                     if content.len() > 0 {
                         self.tree[*known.get()].content = content;
                     }
@@ -120,7 +137,7 @@ impl Extraction {
             }
             (None, content) => self.tree.add(directory, properties, content),
         };
-        self.tree.name(directory, name, id);
+        self.tree.link(directory, name, id);
         Ok((!only_adds_name).then_some(id))
     }
 
@@ -129,7 +146,7 @@ impl Extraction {
         if path.len() > MAX_PATH {
             return Err("its path is too long");
         }
-        let mut names: Vec<_> = steps(path).collect();
+        let mut names: Vec<_> = components(path).collect();
         if names.iter().any(|name| name == b"..") {
             return Err("its path has '..' in it");
         }
@@ -145,45 +162,51 @@ impl Extraction {
         Ok(names)
     }
 
+    /// Like `mkdir -p`. Returns the last directory.
     fn make_directories(&mut self, names: &[&[u8]]) -> Result<NodeId, Reason> {
-        let (mut directory, mut symlinks) = (ROOT, MAX_SYMLINKS);
+        let mut directory = ROOT;
+        let mut symlinks_left = MAX_SYMLINKS;
         for name in names {
             if self.tree[directory].child(name).is_none() {
                 let properties = self.tree[ROOT].properties;
                 let made = self.tree.add(directory, properties, Content::Directory);
-                self.tree.name(directory, name, made);
+                self.tree.link(directory, name, made);
             }
             directory = self
-                .enter(directory, name, &mut symlinks)
+                .enter(directory, name, &mut symlinks_left)
                 .ok_or("its path leads through something that is not a directory")?;
         }
         Ok(directory)
     }
 
     fn link_target(&self, path: &[u8]) -> Option<NodeId> {
-        let (names, mut symlinks) = (self.names(path).ok()?, MAX_SYMLINKS);
+        let names = self.names(path).ok()?;
         let (name, above) = names.split_last()?;
-        let enter = |directory, name: &&[u8]| self.enter(directory, name, &mut symlinks);
-        let target = self.tree[above.iter().try_fold(ROOT, enter)?].child(name)?;
+        let mut symlinks_left = MAX_SYMLINKS;
+        let enter = |directory, name: &&[u8]| self.enter(directory, name, &mut symlinks_left);
+        let directory = above.iter().try_fold(ROOT, enter)?;
+        let target = self.tree[directory].child(name)?;
         (!self.tree[target].is_directory()).then_some(target)
     }
 
-    /// Goes into a subdirectory. Like tar, this follows only relative symlinks without `..`, which
-    /// needs no test because no node has that name.
-    fn enter(&self, directory: NodeId, name: &[u8], symlinks: &mut u32) -> Option<NodeId> {
+    /// Goes into a subdirectory. Like tar, this follows only relative symlinks without `..`. A
+    /// target with `..` fails by itself, because no node has that name.
+    fn enter(&self, directory: NodeId, name: &[u8], symlinks_left: &mut u32) -> Option<NodeId> {
         let child = self.tree[directory].child(name)?;
         match &self.tree[child].content {
             Content::Directory => Some(child),
             Content::Symlink(target) if !target.starts_with(b"/") => {
-                *symlinks = symlinks.checked_sub(1)?;
-                steps(target).try_fold(directory, |from, name| self.enter(from, name, symlinks))
+                *symlinks_left = symlinks_left.checked_sub(1)?;
+                components(target).try_fold(directory, |from, name| {
+                    self.enter(from, name, symlinks_left)
+                })
             }
             _ => None,
         }
     }
 }
 
-fn steps(path: &[u8]) -> impl Iterator<Item = &[u8]> {
+fn components(path: &[u8]) -> impl Iterator<Item = &[u8]> {
     let names = path.split(|&byte| byte == b'/');
     names.filter(|name| !matches!(*name, b"" | b"."))
 }
@@ -234,7 +257,7 @@ mod tests {
             let mut rng = fastrand::Rng::with_seed(seed);
             let mut extraction = Extraction::new(PROPERTIES, None);
             (0..12).for_each(|_| extraction.add(random_member(&mut rng)).unwrap());
-            let (tree, ..) = extraction.finish();
+            let tree = extraction.finish().tree;
 
             let (mut names, mut unvisited) = (HashMap::new(), vec![ROOT]);
             while let Some(directory) = unvisited.pop() {

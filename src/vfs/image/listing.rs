@@ -7,14 +7,15 @@ use std::sync::mpsc::sync_channel;
 use std::thread;
 
 use super::extraction::Extraction;
+use super::registry::Image;
 use super::spool::{Key, Spool};
 use super::tree::Tree;
 use super::xattrs::XattrTable;
 use crate::error::Result;
-use crate::format::payload::{Fingerprint, Payload, Properties};
+use crate::format::payload::{Fingerprint, Payload};
 
 /// How many chunks the decoder may be ahead of the thread that lists the members.
-const AHEAD: usize = 8;
+const CHUNKS_AHEAD: usize = 8;
 
 pub struct Listing {
     pub tree: Tree,
@@ -22,51 +23,46 @@ pub struct Listing {
     /// The spool's key for each chunk of the archive, in order.
     pub keys: Vec<Key>,
     pub fingerprint: Fingerprint,
-    /// The node of the file that was last opened or read.
+    /// The node of the file that was last opened or read. At first it is past all nodes.
     pub last_used: AtomicU32,
 }
 
 impl Listing {
     /// Decoding, hashing and listing each have a thread, so this takes as long as the slowest. Also
     /// returns lines for the log about what the listing leaves out.
-    pub fn new(
-        image: u32,
-        root: Properties,
-        payload: &Payload,
-        spool: &Spool,
-    ) -> Result<(Self, Vec<String>)> {
+    pub fn new(image: &Image, payload: &Payload, spool: &Spool) -> Result<(Self, Vec<String>)> {
         let mut chunks = payload.chunks()?;
-        let mut extraction = Extraction::new(root, payload.top_folder());
+        let mut extraction = Extraction::new(image.properties, payload.top_folder());
         let mut keys = Vec::new();
         let fingerprint = thread::scope(|scope| {
-            let (sender, decoded) = sync_channel(AHEAD);
+            let (sender, decoded) = sync_channel(CHUNKS_AHEAD);
             let decode = move || chunks.try_for_each(|chunk| sender.send(chunk));
             thread::Builder::new().spawn_scoped(scope, decode)?;
             let verify = || payload.verify().and_then(|()| payload.fingerprint());
             let verified = thread::Builder::new().spawn_scoped(scope, verify)?;
 
-            let kept = decoded.into_iter().inspect(|chunk| {
+            let spooled = decoded.into_iter().inspect(|chunk| {
                 if let Ok(chunk) = chunk {
-                    let key = Key::new(image, chunk);
+                    let key = Key::new(image.id, chunk);
                     spool.keep(key, chunk);
                     keys.push(key);
                 }
             });
-            payload.list(kept, |member| extraction.add(member))?;
+            payload.list(spooled, |member| extraction.add(member))?;
             verified.join().unwrap_or_else(|panic| resume_unwind(panic))
         })?;
-        let (tree, xattrs, notes) = extraction.finish();
+        let extracted = extraction.finish();
         let listing = Self {
-            tree,
-            xattrs,
+            tree: extracted.tree,
+            xattrs: extracted.xattrs,
             keys,
             fingerprint,
             last_used: AtomicU32::new(u32::MAX),
         };
-        Ok((listing, notes))
+        Ok((listing, extracted.warnings))
     }
 
-    /// Roughly the memory that this takes.
+    /// Roughly the memory that the listing takes.
     pub fn weight(&self) -> usize {
         self.tree.weight() + self.xattrs.weight() + self.keys.capacity() * size_of::<Key>()
     }

@@ -3,6 +3,13 @@
 //! Nothing is decompressed until someone looks inside the directory. Then the whole payload is
 //! decompressed at once, because only its end shows that it is sound. An inode of an image never
 //! changes.
+//!
+//! - `registry` knows which image each folder shows.
+//! - `listing` is the result of that first pass: a `tree` of nodes and their `xattrs`, which
+//!   `extraction` builds from the archive's members.
+//! - `spool` is a cache on disk of the decompressed archives, in chunks of a fixed length.
+//! - `cursors` are paused decoders, which supply the chunks that the spool lacks.
+//! - `unpacker` serves listings and bytes from those parts.
 
 mod cursors;
 mod extraction;
@@ -33,9 +40,9 @@ use crate::store::{Opened, Reader};
 /// The directory's name in a folder.
 pub const NAME: &[u8] = b"image";
 
-/// To prime a file is to put its start into the kernel's page cache before the kernel asks. These
-/// say how many bytes, and how many files ahead of a reader.
+/// How much of a file's start is primed: put into the kernel's page cache before the kernel asks.
 const PRIMED_LEN: u64 = 128 << 10;
+/// How many files are primed ahead of a reader.
 const PRIMED_FILES: u32 = 8;
 
 /// Where unpacked bytes are kept, and how many.
@@ -57,23 +64,19 @@ impl Images {
         }
     }
 
-    /// The top directory of a folder's image, if its package has one to show. The package's
-    /// `edition` must rise with every change but a save from this mount.
+    /// The top directory of a folder's image, if its package has one to show. `edition` counts the
+    /// changes to the package, other than saves from this mount, which leave the payload alone.
     pub fn top(&self, folder: Ino, edition: u64, opened: &Opened<'_>) -> Option<Ino> {
         if opened.package.position(NAME).is_some() || opened.package.payload().is_none() {
             return None;
         }
         let mut kept = None;
-        if let Some((image, known)) = self.registry.shown(folder) {
-            if known >= edition {
-                return Some(Ino::in_image(image.id, ROOT));
+        if let Some(shown) = self.registry.shown(folder) {
+            if shown.edition >= edition {
+                return Some(Ino::in_image(shown.image.id, ROOT));
             }
-            // The image stays if the payload is the same, as it is after another program's save,
-            // `touch` or `chmod`.
-            if let Some(&fingerprint) = image.fingerprint.get()
-                && let Ok(Some(true)) = read_payload(opened, |payload| payload.has(fingerprint))
-            {
-                kept = Some(image.id);
+            if has_payload_of(opened, &shown.image) {
+                kept = Some(shown.image.id);
             }
         }
         let stamp = opened.stamp();
@@ -88,7 +91,7 @@ impl Images {
                 mtime: stamp.mtime(),
             },
             fingerprint: OnceLock::new(),
-            decoding: Mutex::new(false),
+            decoding: Mutex::default(),
         });
         Some(Ino::in_image(image.id, ROOT))
     }
@@ -132,22 +135,25 @@ impl Images {
         self.unpack(ino)
     }
 
-    pub fn drop_idle_decoders(&self, time: Duration) {
-        self.unpacker.drop_idle_decoders(time);
+    pub fn drop_idle_decoders(&self, idle_for: Duration) {
+        self.unpacker.drop_idle_decoders(idle_for);
     }
 
     pub fn attributes(&self, ino: Ino) -> Result<Attributes> {
         let image = self.registry.get(ino.image())?;
         if ino.slot() == ROOT {
-            // One link tells `find` that the number of subdirectories is unknown.
-            return Ok(attributes(ino, image.properties, &Content::Directory, 1));
+            // A count of one tells `find` that the number of subdirectories is unknown.
+            let links = 1;
+            return Ok(attributes(
+                ino,
+                image.properties,
+                &Content::Directory,
+                links,
+            ));
         }
         let listing = self.unpacker.listing(&image)?;
-        Ok(attributes_of(
-            &image,
-            ino.slot(),
-            listing.tree.get(ino.slot())?,
-        ))
+        let node = listing.tree.get(ino.slot())?;
+        Ok(attributes_of(&image, ino.slot(), node))
     }
 
     pub fn lookup(&self, parent: Ino, name: &[u8]) -> Result<Attributes> {
@@ -173,8 +179,8 @@ impl Images {
         let children = directory.children_from(offset.saturating_sub(DOTS) as usize);
         let children = children.map(|(name, id)| (name, attributes_of(&image, id, &tree[id])));
         let all = dots.into_iter().skip(offset as usize).chain(children);
-        for ((name, attributes), next) in all.zip(offset + 1..) {
-            if !sink(name, &attributes, next) {
+        for ((name, attributes), next_offset) in all.zip(offset + 1..) {
+            if !sink(name, &attributes, next_offset) {
                 break;
             }
         }
@@ -185,7 +191,7 @@ impl Images {
     /// during the call.
     pub fn open(&self, ino: Ino, prime: impl FnOnce(&[u8])) -> Result<()> {
         let listing = self.listing(ino)?;
-        if let Some(start) = self.unseen_start(&listing, ino.slot()) {
+        if let Some(start) = self.start_to_prime(&listing, ino.slot()) {
             prime(&start);
         }
         Ok(())
@@ -193,26 +199,31 @@ impl Images {
 
     /// Primes the files that follow `ino` in the archive, if files are being read in that order.
     pub fn prime_ahead(&self, ino: Ino, prime: impl Fn(Ino, &[u8])) {
-        let (Some(listing), id) = (self.unpacker.listing_at_hand(ino.image()), ino.slot()) else {
+        let Some(listing) = self.unpacker.cached_listing(ino.image()) else {
             return;
         };
-        let last = listing.last_used.swap(id, Ordering::Relaxed);
-        if id > last && id - last <= 2 * PRIMED_FILES {
+        let id = ino.slot();
+        let previous = listing.last_used.swap(id, Ordering::Relaxed);
+        let is_in_order = id > previous && id - previous <= 2 * PRIMED_FILES;
+        if is_in_order {
             for next in id + 1..=id + PRIMED_FILES {
-                if let Some(start) = self.unseen_start(&listing, next) {
+                if let Some(start) = self.start_to_prime(&listing, next) {
                     prime(Ino::in_image(ino.image(), next), &start);
                 }
             }
         }
     }
 
-    fn unseen_start(&self, listing: &Listing, id: NodeId) -> Option<Vec<u8>> {
+    /// The start of a file, if the spool has it. Only the first call for a node can succeed.
+    fn start_to_prime(&self, listing: &Listing, id: NodeId) -> Option<Vec<u8>> {
         let node = listing.tree.get(id).ok()?;
         let Content::File(file) = &node.content else {
             return None;
         };
-        let is_unseen = file.len() > 0 && !node.is_primed.swap(true, Ordering::Relaxed);
-        is_unseen.then(|| self.unpacker.peek(listing, file, PRIMED_LEN))?
+        if file.len() == 0 || node.is_primed.swap(true, Ordering::Relaxed) {
+            return None;
+        }
+        self.unpacker.spooled_start(listing, file, PRIMED_LEN)
     }
 
     /// The names of an inode's extended attributes. The top directory has none, because `ls -l` of
@@ -231,7 +242,7 @@ impl Images {
         }
     }
 
-    /// Where a file next has data or a hole, from an offset within it on.
+    /// Where a file's next data or next hole starts, at or after `offset`.
     pub fn seek(&self, ino: Ino, offset: u64, wanted: Region) -> Result<Option<u64>> {
         let listing = self.listing(ino)?;
         match (&listing.tree.get(ino.slot())?.content, wanted) {
@@ -253,6 +264,15 @@ impl Images {
             _ => Err(Errno::INVAL.into()),
         }
     }
+}
+
+/// Whether a package still has an image's payload, as it does after another program's save, `touch`
+/// or `chmod`. Only a payload that has been listed can be recognised.
+fn has_payload_of(opened: &Opened<'_>, image: &Image) -> bool {
+    image.fingerprint.get().is_some_and(|&fingerprint| {
+        let is_same = read_payload(opened, |payload| payload.has(fingerprint));
+        matches!(is_same, Ok(Some(true)))
+    })
 }
 
 fn attributes_of(image: &Image, id: NodeId, node: &Node) -> Attributes {

@@ -12,6 +12,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use twox_hash::XxHash3_64;
 
+use super::registry::ImageId;
 use crate::error::Errno;
 use crate::format::payload::CHUNK;
 
@@ -19,12 +20,12 @@ use crate::format::payload::CHUNK;
 /// image, because one package could be crafted to have the hash of another's chunk.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Key {
-    image: u32,
+    image: ImageId,
     hash: u64,
 }
 
 impl Key {
-    pub fn new(image: u32, chunk: &[u8]) -> Self {
+    pub fn new(image: ImageId, chunk: &[u8]) -> Self {
         let hash = XxHash3_64::oneshot(chunk);
         Self { image, hash }
     }
@@ -32,6 +33,7 @@ impl Key {
 
 pub struct Spool {
     dir: PathBuf,
+    /// `None` if the budget is zero, or the file could not be made.
     file: Option<File>,
     slots: Mutex<Slots>,
     warning: Once,
@@ -44,19 +46,25 @@ struct Slots {
     filled: LruCache<Key, Arc<u64>>,
     /// Slots that hold nothing because their last write failed.
     spare: Vec<u64>,
+    /// The offset after the last slot, which stays within `budget`.
     end: u64,
     budget: u64,
 }
 
 impl Slots {
     fn take_empty(&mut self) -> Option<u64> {
-        self.spare.pop().or_else(|| {
-            let slot = self.end;
-            self.end = Some(slot + CHUNK as u64).filter(|&end| end <= self.budget)?;
-            Some(slot)
-        })
+        if let Some(slot) = self.spare.pop() {
+            return Some(slot);
+        }
+        let slot = self.end;
+        if slot + CHUNK as u64 > self.budget {
+            return None;
+        }
+        self.end += CHUNK as u64;
+        Some(slot)
     }
 
+    /// Evicts the least recently used chunk that nobody is reading.
     fn take_oldest(&mut self) -> Option<u64> {
         let mut oldest_first = self.filled.iter().rev();
         let (&key, _) = oldest_first.find(|(_, slot)| Arc::strong_count(slot) == 1)?;
@@ -97,25 +105,26 @@ impl Spool {
     /// this.
     pub fn keep(&self, key: Key, chunk: &[u8]) {
         let Some(file) = &self.file else { return };
+        // Finding the chunk counts as a use of it.
         if self.slots.lock().filled.get(&key).is_some() {
             return;
         }
         let empty = self.slots.lock().take_empty();
         if let Some(slot) = empty {
             let written = check_room(file).and_then(|()| file.write_all_at(chunk, slot));
-            if self.settle(key, slot, written) {
+            if self.record_write(key, slot, written) {
                 return;
             }
         }
         // Even on a full disk, a slot that has been written can be written again.
         let oldest = self.slots.lock().take_oldest();
         if let Some(slot) = oldest {
-            self.settle(key, slot, file.write_all_at(chunk, slot));
+            self.record_write(key, slot, file.write_all_at(chunk, slot));
         }
     }
 
     /// Records a slot as filled or spare after a write to it, and returns whether it is filled.
-    fn settle(&self, key: Key, slot: u64, written: io::Result<()>) -> bool {
+    fn record_write(&self, key: Key, slot: u64, written: io::Result<()>) -> bool {
         if let Err(error) = written {
             self.slots.lock().spare.push(slot);
             self.warn(&error);

@@ -19,6 +19,7 @@ type Children = IndexMap<Box<[u8]>, NodeId>;
 
 pub struct Tree {
     nodes: Vec<Node>,
+    /// Roughly the memory that the tree takes.
     weight: usize,
 }
 
@@ -30,6 +31,7 @@ pub struct Node {
     pub parent: NodeId,
     /// Whether the file's start has been offered to the kernel's page cache.
     pub is_primed: AtomicBool,
+    /// Boxed to keep the node small, since most nodes are not directories.
     children: Option<Box<Children>>,
 }
 
@@ -46,7 +48,7 @@ impl Node {
         let rest = self
             .children
             .iter()
-            .flat_map(move |all| all.get_range(position..));
+            .flat_map(move |children| children.get_range(position..));
         rest.flatten().map(|(name, &child)| (&**name, child))
     }
 }
@@ -65,7 +67,6 @@ impl Tree {
         Ok(self.nodes.get(id as usize).ok_or(Errno::STALE)?)
     }
 
-    /// Roughly the memory that the tree takes.
     pub fn weight(&self) -> usize {
         self.weight
     }
@@ -84,8 +85,8 @@ impl Tree {
         (self.nodes.len() - 1) as NodeId
     }
 
-    /// Gives a node a name in a directory. An earlier node of that name loses it.
-    pub fn name(&mut self, directory: NodeId, name: &[u8], id: NodeId) {
+    /// Gives a node a name in a directory. The name is taken from any node that had it.
+    pub fn link(&mut self, directory: NodeId, name: &[u8], id: NodeId) {
         self.weight += name.len() + NAME_OVERHEAD;
         let children = self[directory].children.get_or_insert_default();
         children.insert(name.into(), id);
@@ -96,10 +97,12 @@ impl Tree {
         let mut directories = vec![ROOT];
         while let Some(directory) = directories.pop() {
             let children: Vec<_> = self[directory].children_from(0).map(|(_, id)| id).collect();
+            // This link is the directory's `.`.
             self[directory].links += 1;
             for child in children {
                 self[child].links += 1;
                 if self[child].is_directory() {
+                    // This link is the child's `..`.
                     self[directory].links += 1;
                     directories.push(child);
                 }

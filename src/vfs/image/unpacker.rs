@@ -5,9 +5,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::cursors::{Cursor, Cursors, replaced};
+use super::cursors::{Cursor, Cursors, payload_replaced};
 use super::listing::Listing;
-use super::registry::Image;
+use super::registry::{Image, ImageId};
 use super::spool::Spool;
 use crate::cache::Cache;
 use crate::error::{At, Errno, Result};
@@ -16,15 +16,17 @@ use crate::parallel;
 use crate::store::disk::file::OpenFile;
 use crate::store::{Opened, Reader, retry_if_stale};
 
+/// Bounds the memory that the cached listings take.
 const LISTINGS_BUDGET: usize = 32 << 20;
-/// This many listings stay whatever they weigh, beside one for each core that may unpack ahead.
+/// This many listings stay even over the budget, and so does one for each core that may unpack
+/// ahead.
 const LISTINGS_KEPT: usize = 3;
 
 pub struct Unpacker {
     reader: Arc<Reader>,
-    /// By the image's id. A listing that was evicted is made again with the same numbers for its
-    /// nodes, so the kernel may keep its inodes meanwhile.
-    listings: Cache<u32, Arc<Listing>>,
+    /// A listing that was evicted is made again with the same numbers for its nodes, so the kernel
+    /// may keep its inodes meanwhile.
+    listings: Cache<ImageId, Arc<Listing>>,
     spool: Spool,
     cursors: Cursors,
 }
@@ -39,40 +41,42 @@ impl Unpacker {
         }
     }
 
-    pub fn listing_at_hand(&self, image: u32) -> Option<Arc<Listing>> {
+    pub fn cached_listing(&self, image: ImageId) -> Option<Arc<Listing>> {
         self.listings.get(&image)
     }
 
-    /// The image's listing, which may take unpacking the payload. Damage is logged once, when it is
-    /// found, and gives EIO without a cause from then on.
+    /// The image's listing, for which the payload is unpacked if need be. Damage is logged once,
+    /// when it is found, and gives EIO without a cause from then on.
     pub fn listing(&self, image: &Image) -> Result<Arc<Listing>> {
-        if let Some(listing) = self.listings.get(&image.id) {
+        if let Some(listing) = self.cached_listing(image.id) {
             return Ok(listing);
         }
-        let mut is_damaged = image.decoding.lock();
-        if let Some(listing) = self.listings.get(&image.id) {
+        let mut decoding = image.decoding.lock();
+        // The thread that held the lock may have made the listing.
+        if let Some(listing) = self.cached_listing(image.id) {
             return Ok(listing);
         }
-        if *is_damaged {
+        if decoding.has_found_damage {
             return Err(Errno::IO.into());
         }
         log::debug!("unpacking {}", image.path.display());
-        let (listing, notes) = match self.list(image) {
+        let (listing, warnings) = match self.list(image) {
             // The image's payload was sound when it was first listed, so the package must have been
             // replaced.
             Err(error) if error.is_damage() && image.fingerprint.get().is_some() => {
-                return Err(replaced()).at(&image.path);
+                return Err(payload_replaced()).at(&image.path);
             }
             Err(error) if error.is_damage() => {
-                *is_damaged = true;
+                decoding.has_found_damage = true;
                 log::error!("{error}");
                 return Err(Errno::IO.into());
             }
             listed => listed?,
         };
-        if image.fingerprint.set(listing.fingerprint).is_ok() {
-            for note in notes {
-                log::warn!("{}: {note}", image.path.display());
+        let is_first_listing = image.fingerprint.set(listing.fingerprint).is_ok();
+        if is_first_listing {
+            for warning in warnings {
+                log::warn!("{}: {warning}", image.path.display());
             }
         }
         let listing = Arc::new(listing);
@@ -81,12 +85,13 @@ impl Unpacker {
         Ok(listing)
     }
 
+    /// Returns what `Listing::new` does, unless the package now has another payload.
     fn list(&self, image: &Image) -> Result<(Listing, Vec<String>)> {
         let listed = self.with_payload(image, |payload| match image.fingerprint.get() {
             Some(&known) if !payload.has(known)? => Ok(None),
-            _ => Listing::new(image.id, image.properties, payload, &self.spool).map(Some),
+            _ => Listing::new(image, payload, &self.spool).map(Some),
         });
-        listed?.ok_or_else(replaced).at(&image.path)
+        listed?.ok_or_else(payload_replaced).at(&image.path)
     }
 
     /// The bytes of a file from `offset`, and fewer than `len` only at its end.
@@ -98,13 +103,14 @@ impl Unpacker {
         offset: u64,
         len: u64,
     ) -> Result<Vec<u8>> {
-        gather(file, offset, len, |number, offset, buffer| {
-            let mut is_spooled = || self.spool.read(listing.keys[number], offset, buffer);
-            if is_spooled() {
+        assemble(file, offset, len, |number, offset, buffer| {
+            let mut read_spool = || self.spool.read(listing.keys[number], offset, buffer);
+            if read_spool() {
                 return Ok(());
             }
-            let _turn = image.decoding.lock();
-            if is_spooled() {
+            let _decoding = image.decoding.lock();
+            // The thread that held the lock may have spooled the chunk.
+            if read_spool() {
                 return Ok(());
             }
             let mut cursor = match self.cursors.take(image.id, number) {
@@ -119,22 +125,25 @@ impl Unpacker {
     }
 
     /// The first bytes of a file, if the spool has them.
-    pub fn peek(&self, listing: &Listing, file: &Layout, len: u64) -> Option<Vec<u8>> {
-        let bytes = gather(file, 0, len, |number, offset, buffer| {
-            let is_spooled = self.spool.read(listing.keys[number], offset, buffer);
-            Ok(is_spooled.then_some(()).ok_or(Errno::AGAIN)?)
+    pub fn spooled_start(&self, listing: &Listing, file: &Layout, len: u64) -> Option<Vec<u8>> {
+        let bytes = assemble(file, 0, len, |number, offset, buffer| {
+            if self.spool.read(listing.keys[number], offset, buffer) {
+                Ok(())
+            } else {
+                Err(Errno::AGAIN.into())
+            }
         });
         bytes.ok()
     }
 
     /// Runs `read` on whatever payload the image's package has now.
     fn with_payload<T>(&self, image: &Image, read: impl Fn(&Payload) -> Result<T>) -> Result<T> {
-        let read = retry_if_stale(|| read_payload(&self.reader.open(&image.path)?, &read))?;
-        read.ok_or_else(replaced).at(&image.path)
+        let result = retry_if_stale(|| read_payload(&self.reader.open(&image.path)?, &read))?;
+        result.ok_or_else(payload_replaced).at(&image.path)
     }
 
-    pub fn drop_idle_decoders(&self, time: Duration) {
-        self.cursors.drop_idle(time);
+    pub fn drop_idle_decoders(&self, idle_for: Duration) {
+        self.cursors.drop_idle(idle_for);
     }
 }
 
@@ -154,7 +163,7 @@ pub fn read_payload<T>(
 
 /// Puts a range of a file together, with zeros for its holes. `fill` gets a chunk's number, an
 /// offset in that chunk, and the buffer to fill from there.
-fn gather(
+fn assemble(
     file: &Layout,
     offset: u64,
     len: u64,
@@ -166,9 +175,10 @@ fn gather(
     for (part, mut position) in file.parts(start..end) {
         let mut rest = &mut bytes[(part.start - start) as usize..(part.end - start) as usize];
         while !rest.is_empty() {
-            let (number, offset) = (position / CHUNK as u64, position % CHUNK as u64);
-            let (piece, after) = rest.split_at_mut(rest.len().min(CHUNK - offset as usize));
-            fill(number as usize, offset as usize, piece)?;
+            let number = (position / CHUNK as u64) as usize;
+            let offset_in_chunk = (position % CHUNK as u64) as usize;
+            let (piece, after) = rest.split_at_mut(rest.len().min(CHUNK - offset_in_chunk));
+            fill(number, offset_in_chunk, piece)?;
             position += piece.len() as u64;
             rest = after;
         }

@@ -1,11 +1,11 @@
 //! The extended attributes of an image's nodes. Only those that Linux could store are kept, so a
 //! program that copies them all meets none that it cannot read.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use super::tree::NodeId;
 use crate::error::{Errno, Result};
-use crate::format::payload::{Content, xattr_weight};
+use crate::format::payload::{Content, Xattrs, xattr_weight};
 
 /// Bounds the memory that one image's attributes take.
 const MAX_WEIGHT: usize = 64 << 20;
@@ -13,19 +13,22 @@ const MAX_WEIGHT: usize = 64 << 20;
 const MAX_NAME: usize = 255;
 const MAX_VALUE: usize = 64 << 10;
 
-/// The starts of the names that `ls -l` asks of each file, until it is told they are unsupported.
-const ASKED_BY_LS: [&[u8]; 2] = [b"security.selinux", b"system.posix_acl_"];
+/// `ls -l` asks every file for the attributes with these prefixes, until one answer says that they
+/// are unsupported. An image that has none of a kind gives that answer, which saves the requests.
+const PREFIXES_OF_LS: [&[u8]; 2] = [b"security.selinux", b"system.posix_acl_"];
 
-/// A name and its value.
-type Xattr = (Vec<u8>, Vec<u8>);
+struct Xattr {
+    name: Vec<u8>,
+    value: Vec<u8>,
+}
 
 /// Kept apart from the nodes, because few of them have any.
 #[derive(Default)]
 pub struct XattrTable {
     by_node: HashMap<NodeId, Vec<Xattr>>,
     weight: usize,
-    /// For each of `ASKED_BY_LS`, whether any node has such an attribute.
-    has_asked: [bool; 2],
+    /// Those of `PREFIXES_OF_LS` that some attribute in the table has.
+    used_prefixes: HashSet<&'static [u8]>,
 }
 
 impl XattrTable {
@@ -35,47 +38,48 @@ impl XattrTable {
     }
 
     pub fn names(&self, id: NodeId) -> Vec<Vec<u8>> {
-        self.of(id).iter().map(|(name, _)| name.clone()).collect()
+        self.of(id).iter().map(|xattr| xattr.name.clone()).collect()
     }
 
     pub fn value(&self, id: NodeId, name: &[u8]) -> Result<Option<Vec<u8>>> {
-        if asked_by_ls(name).is_some_and(|at| !self.has_asked[at]) {
+        if prefix_of_ls(name).is_some_and(|prefix| !self.used_prefixes.contains(prefix)) {
             return Err(Errno::OPNOTSUPP.into());
         }
-        let found = self.of(id).iter().find(|(known, _)| known == name);
-        Ok(found.map(|(_, value)| value.clone()))
+        let found = self.of(id).iter().find(|xattr| xattr.name == name);
+        Ok(found.map(|xattr| xattr.value.clone()))
     }
 
     fn of(&self, id: NodeId) -> &[Xattr] {
         self.by_node.get(&id).map_or(&[], Vec::as_slice)
     }
 
-    /// Replaces a node's attributes, unless there are no new ones. Returns why some were left out,
-    /// if any were.
+    /// Replaces a node's attributes, unless there are no new ones. An error says why some were left
+    /// out; the rest are kept all the same.
     pub fn set(
         &mut self,
         id: NodeId,
         content: &Content,
-        xattrs: impl IntoIterator<Item = Xattr>,
-    ) -> Option<&'static str> {
-        let (mut kept, mut reason) = (Vec::new(), None);
+        xattrs: Xattrs,
+    ) -> Result<(), &'static str> {
+        let mut kept = Vec::new();
+        let mut outcome = Ok(());
         for (name, value) in xattrs {
             let weight = self.weight + xattr_weight(&name, &value);
             if !is_storable(&name, &value, content) {
-                reason = Some("Linux could not store it");
+                outcome = Err("Linux could not store it");
             } else if weight > MAX_WEIGHT {
-                reason = Some("the payload's attributes are over the limit of 64 MiB");
+                outcome = Err("the payload's attributes are over the limit of 64 MiB");
             } else {
                 self.weight = weight;
-                asked_by_ls(&name).inspect(|&at| self.has_asked[at] = true);
-                kept.push((name, value));
+                self.used_prefixes.extend(prefix_of_ls(&name));
+                kept.push(Xattr { name, value });
             }
         }
         if !kept.is_empty() {
             kept.shrink_to_fit();
             self.by_node.insert(id, kept);
         }
-        reason
+        outcome
     }
 }
 
@@ -91,6 +95,7 @@ fn is_storable(name: &[u8], value: &[u8], content: &Content) -> bool {
     suits_content && name.len() <= MAX_NAME && !name.contains(&0) && value.len() <= MAX_VALUE
 }
 
-fn asked_by_ls(name: &[u8]) -> Option<usize> {
-    ASKED_BY_LS.iter().position(|start| name.starts_with(start))
+fn prefix_of_ls(name: &[u8]) -> Option<&'static [u8]> {
+    let mut prefixes = PREFIXES_OF_LS.into_iter();
+    prefixes.find(|prefix| name.starts_with(prefix))
 }

@@ -176,9 +176,10 @@ impl Images {
             (&b"."[..], own.clone()),
             (b"..", Attributes { ino: parent, ..own }),
         ];
-        let children = directory.children_from(offset.saturating_sub(DOTS) as usize);
+        let position = |offset| usize::try_from(offset).unwrap_or(usize::MAX);
+        let children = directory.children_from(position(offset.saturating_sub(DOTS)));
         let children = children.map(|(name, id)| (name, attributes_of(&image, id, &tree[id])));
-        let all = dots.into_iter().skip(offset as usize).chain(children);
+        let all = dots.into_iter().skip(position(offset)).chain(children);
         for ((name, attributes), next_offset) in all.zip(offset + 1..) {
             if !sink(name, &attributes, next_offset) {
                 break;

@@ -7,8 +7,7 @@
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::os::unix::fs::fchown;
-use std::path::PathBuf;
-use std::sync::mpsc::{self, RecvTimeoutError};
+use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -18,9 +17,13 @@ use rustix::fs::{Mode, OFlags, fchmod};
 
 use super::dir::Dir;
 use super::file::Stamp;
+use super::interrupt::{self, CHECK_INTERVAL};
 use super::leftover::LeftoverKind;
+use super::queue::FirstInLine;
 use crate::error::{At, Errno, Result};
 
+/// The pause between attempts grows from this with the length of the wait.
+const SHORTEST_PAUSE: Duration = Duration::from_micros(200);
 /// A longer wait is logged.
 const PATIENCE: Duration = Duration::from_secs(1);
 /// Many saves wait for one lock, and one line in this time is enough for them all.
@@ -31,31 +34,42 @@ pub struct Lock<'a> {
     lock_name: OsString,
     is_left: bool,
     _file: File,
+    _first_in_line: FirstInLine,
 }
 
 impl<'a> Lock<'a> {
-    /// Waits for as long as it takes, and says so in the log if that is long.
+    /// Waits until the lock is free or the request is interrupted, and logs a long wait.
+    ///
+    /// This asks again and again, because a wait in the kernel could not be interrupted.
     pub fn acquire(dir: &'a Dir, name: &OsStr) -> Result<Self> {
-        if let Some(lock) = Self::try_acquire(dir, name)? {
-            return Ok(lock);
-        }
-        let (waiting, ended) = mpsc::channel::<()>();
-        thread::scope(|scope| {
-            let watch = move || {
-                if ended.recv_timeout(PATIENCE) == Err(RecvTimeoutError::Timeout) {
-                    report_wait(dir.join(&LeftoverKind::Lock.name_beside(name)));
-                }
-            };
-            thread::Builder::new().spawn_scoped(scope, watch).ok();
-            let lock = Self::take(dir, name, |range| FcntlArg::F_OFD_SETLKW(range));
-            drop(waiting);
-            lock
-        })
+        let (started, lock_name) = (Instant::now(), LeftoverKind::Lock.name_beside(name));
+        let path = dir.join(&lock_name);
+        let go_on = || {
+            if started.elapsed() > PATIENCE {
+                report_wait(&path);
+            }
+            interrupt::check()
+        };
+        let first_in_line = loop {
+            match FirstInLine::wait(&path, CHECK_INTERVAL) {
+                Some(first_in_line) => break first_in_line,
+                None => go_on()?,
+            }
+        };
+        let pause = || {
+            thread::sleep((started.elapsed() / 8).clamp(SHORTEST_PAUSE, CHECK_INTERVAL));
+            go_on()
+        };
+        Self::take(dir, lock_name, first_in_line, pause)
     }
 
     /// `None` if someone else holds it.
     pub fn try_acquire(dir: &'a Dir, name: &OsStr) -> Result<Option<Self>> {
-        match Self::take(dir, name, |range| FcntlArg::F_OFD_SETLK(range)) {
+        let lock_name = LeftoverKind::Lock.name_beside(name);
+        let Some(first_in_line) = FirstInLine::wait(&dir.join(&lock_name), Duration::ZERO) else {
+            return Ok(None);
+        };
+        match Self::take(dir, lock_name, first_in_line, || Err(Errno::AGAIN.into())) {
             Err(error) if error.errno() == Errno::AGAIN => Ok(None),
             result => result.map(Some),
         }
@@ -79,17 +93,24 @@ impl<'a> Lock<'a> {
         self.dir
     }
 
-    fn take(dir: &'a Dir, name: &OsStr, command: fn(&libc::flock) -> FcntlArg<'_>) -> Result<Self> {
-        let lock_name = LeftoverKind::Lock.name_beside(name);
+    /// `pause` runs after each attempt that finds the lock held, and may fail to end the wait.
+    fn take(
+        dir: &'a Dir,
+        lock_name: OsString,
+        first_in_line: FirstInLine,
+        pause: impl Fn() -> Result<()>,
+    ) -> Result<Self> {
         let path = dir.join(&lock_name);
         loop {
             let Some(file) = open_or_create(dir, &lock_name).at(&path)? else {
                 continue;
             };
-            match fcntl(&file, command(&whole_file())) {
-                Err(nix::Error::EINTR) => continue,
-                result => result.at(&path)?,
-            };
+            while let Err(errno) = fcntl(&file, FcntlArg::F_OFD_SETLK(&whole_file())) {
+                match errno {
+                    nix::Error::EAGAIN | nix::Error::EINTR => pause()?,
+                    _ => return Err(errno).at(&path),
+                }
+            }
             // The last holder may have unlinked the file while we waited for it.
             let locked = Stamp::of_open(&file);
             match (dir.stamp(&lock_name), locked) {
@@ -99,6 +120,7 @@ impl<'a> Lock<'a> {
                         lock_name,
                         is_left: false,
                         _file: file,
+                        _first_in_line: first_in_line,
                     });
                 }
                 (Ok(_) | Err(Errno::NOENT | Errno::STALE), _) => {}
@@ -117,15 +139,15 @@ impl Drop for Lock<'_> {
     }
 }
 
-fn report_wait(lock: PathBuf) {
+fn report_wait(lock: &Path) {
     static LAST: Mutex<Option<(PathBuf, Instant)>> = Mutex::new(None);
     let mut last = LAST.lock();
-    if !(last.as_ref()).is_some_and(|(path, time)| *path == lock && time.elapsed() < QUIET) {
+    if !(last.as_ref()).is_some_and(|(path, time)| path == lock && time.elapsed() < QUIET) {
         log::warn!(
             "waiting for the lock {}, which Portage or another save holds",
             lock.display()
         );
-        *last = Some((lock, Instant::now()));
+        *last = Some((lock.to_owned(), Instant::now()));
     }
 }
 

@@ -77,6 +77,26 @@ impl Process {
     }
 }
 
+/// Whether a signal is pending that will end the thread as soon as it has its answer.
+pub fn is_killed(thread: u32) -> bool {
+    use libc::{SIGCHLD, SIGCONT, SIGSTOP, SIGTSTP, SIGTTIN, SIGTTOU, SIGURG, SIGWINCH};
+    const HARMLESS_BY_DEFAULT: u128 = signal_set(&[
+        SIGCHLD, SIGCONT, SIGSTOP, SIGTSTP, SIGTTIN, SIGTTOU, SIGURG, SIGWINCH,
+    ]);
+    let status = status(thread);
+    let set = |key| u128::from_str_radix(field(&status, key).trim(), 16).unwrap_or(0);
+    let pending = set("SigPnd:") | set("ShdPnd:");
+    pending & !(set("SigBlk:") | set("SigIgn:") | set("SigCgt:") | HARMLESS_BY_DEFAULT) != 0
+}
+
+/// Signals as the bits that /proc shows. MIPS has 128 of them.
+const fn signal_set(signals: &[libc::c_int]) -> u128 {
+    match signals {
+        [] => 0,
+        [first, rest @ ..] => 1 << (*first - 1) | signal_set(rest),
+    }
+}
+
 /// The supplementary groups.
 pub fn groups(pid: u32) -> Vec<u32> {
     numbers(&status(pid), "Groups:").collect()
@@ -94,9 +114,13 @@ fn status(pid: u32) -> String {
 
 /// The numbers on the line of a status that starts with `key`.
 fn numbers(status: &str, key: &str) -> impl Iterator<Item = u32> {
-    let line = status.lines().find_map(|line| line.strip_prefix(key));
-    let words = line.unwrap_or_default().split_whitespace();
+    let words = field(status, key).split_whitespace();
     words.filter_map(|word| word.parse().ok())
+}
+
+fn field<'a>(status: &'a str, key: &str) -> &'a str {
+    let line = status.lines().find_map(|line| line.strip_prefix(key));
+    line.unwrap_or_default()
 }
 
 /// This does not read `/proc/PID/stat`, which would wait for an `exec` that is waiting for us to

@@ -13,6 +13,7 @@ use crate::format::index::{PackedFields, entry_fields};
 use crate::store::digest::Digests;
 use crate::store::disk::dir::Dir;
 use crate::store::disk::file::{Stamp, changed_meanwhile};
+use crate::store::disk::interrupt;
 use crate::store::disk::lock::Lock;
 use crate::store::disk::staged::Staged;
 use crate::store::index::{Agreement, Indexes, Stanza};
@@ -123,6 +124,7 @@ impl Replacement<'_> {
         drop(opened);
 
         let swap = || {
+            interrupt::commit()?;
             let paused = pause();
             Ok((staged.replace_version(&before)?, paused))
         };

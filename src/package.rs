@@ -78,31 +78,31 @@ impl Package {
         self.store
             .saver
             .save(&self.path, &Origin::default(), edit, || ())?;
-        if INDEXES.has_debts() {
-            pay_in_background_and_at_exit();
+        if INDEXES.has_pending() {
+            flush_in_background_and_at_exit();
         }
         Ok(INDEXES.catch_up(&self.path)?)
     }
 }
 
 #[allow(unsafe_code, reason = "std has no hook for the end of a process")]
-fn pay_in_background_and_at_exit() {
+fn flush_in_background_and_at_exit() {
     static STARTED: Once = Once::new();
     STARTED.call_once(|| {
-        INDEXES.pay_in_background();
+        INDEXES.flush_in_background();
         // SAFETY: the hook is a plain function that takes no argument and does not call `exit`.
-        unsafe { libc::atexit(pay_at_exit) };
+        unsafe { libc::atexit(sync_at_exit) };
     });
 }
 
 /// The work needs a thread of its own, because the exiting thread has lost its thread-local
 /// values. If it fails, the markers remain for the next mount or `check --fix`.
-extern "C" fn pay_at_exit() {
+extern "C" fn sync_at_exit() {
     /// The index's lock may never come free: the exiting process itself could hold it.
     const PATIENCE: Duration = Duration::from_secs(10);
     let (sender, receiver) = mpsc::channel();
-    let pay = move || sender.send(INDEXES.sync());
-    if thread::Builder::new().spawn(pay).is_ok() {
+    let sync = move || sender.send(INDEXES.sync());
+    if thread::Builder::new().spawn(sync).is_ok() {
         receiver.recv_timeout(PATIENCE).ok();
     }
 }

@@ -2,7 +2,6 @@
 
 use std::ffi::OsStr;
 
-use super::disk::access::Caller;
 use super::disk::dir::Dir;
 use super::disk::file::Stamp;
 use super::disk::leftover::{Leftover, LeftoverKind, Marker};
@@ -10,7 +9,7 @@ use super::disk::lock::Lock;
 use super::index::{self, Indexes};
 use crate::error::Result;
 
-/// Removes dead temporary files and writes the stanzas that are owed. Failures are logged.
+/// Removes dead temporary files and writes the stanzas that are pending. Failures are logged.
 pub fn recover(indexes: &Indexes, leftovers: &[Leftover]) {
     for leftover in leftovers {
         if let Err(error) = recover_one(indexes, leftover) {
@@ -46,9 +45,7 @@ fn recover_one(indexes: &Indexes, leftover: &Leftover) -> Result<()> {
             let Ok(file) = Stamp::of(&leftover.path()) else {
                 return Ok(());
             };
-            // Otherwise anyone who can make a file could have us rewrite the index for them.
-            let maker = Caller::new(file.uid, file.gid, None);
-            index::check_writable(index, Some(&maker))?;
+            index::marker::check_maker(index, &file)?;
             log::info!("{}: finishing an interrupted save", package.display());
             indexes.inherit(index, package, marker);
             Ok(())

@@ -55,11 +55,11 @@ pub struct IndexTime {
 
 /// Whether another write of the index is sure to follow soon.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Turn {
+pub enum Timing {
     /// In a run of saves. The present second is left for the write that ends the run, which
     /// `sync` would otherwise have to wait for.
-    Interim,
-    Last,
+    MidRun,
+    Final,
 }
 
 impl IndexTime {
@@ -69,20 +69,20 @@ impl IndexTime {
     }
 
     /// The times of the version that replaces the file `old`, whose header has `timestamp`.
-    pub fn after(old: &Stamp, timestamp: Option<&[u8]>, turn: Turn) -> Self {
+    pub fn after(old: &Stamp, timestamp: Option<&[u8]>, timing: Timing) -> Self {
         let timestamp = timestamp.and_then(|digits| str::from_utf8(digits).ok()?.parse().ok());
         let (age, now) = (old.age(), now());
         let (written, now) = (now.saturating_sub(age).as_secs(), now.as_secs());
         // The mtime is asked too, because the kernel dates files by a clock that may be a tick
         // late.
         let has_rested = written != now && old.mtime_seconds().try_into() != Ok(now);
-        match turn {
-            Turn::Interim => Self::interim(now, timestamp.unwrap_or(0)),
-            Turn::Last => Self::at(now, timestamp.unwrap_or(0), has_rested),
+        match timing {
+            Timing::MidRun => Self::mid_run(now, timestamp.unwrap_or(0)),
+            Timing::Final => Self::at(now, timestamp.unwrap_or(0), has_rested),
         }
     }
 
-    fn interim(now: u64, old: u64) -> Self {
+    fn mid_run(now: u64, old: u64) -> Self {
         let timestamp = old.clamp(now.saturating_sub(CLIENT_TOLERANCE + 1), now);
         Self {
             timestamp,
@@ -139,10 +139,10 @@ mod tests {
 
     #[test]
     fn a_write_in_a_run_leaves_a_second_for_the_last() {
-        let interim = IndexTime::interim(1000, 993);
-        assert_eq!((interim.timestamp, interim.is_new), (994, true));
-        assert!(IndexTime::at(1000, interim.timestamp, false).is_new);
-        assert!(!IndexTime::interim(1000, 994).is_new);
+        let mid_run = IndexTime::mid_run(1000, 993);
+        assert_eq!((mid_run.timestamp, mid_run.is_new), (994, true));
+        assert!(IndexTime::at(1000, mid_run.timestamp, false).is_new);
+        assert!(!IndexTime::mid_run(1000, 994).is_new);
     }
 
     #[test]

@@ -6,6 +6,7 @@
 
 use std::cell::RefCell;
 use std::sync::Arc;
+use std::thread;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
@@ -93,6 +94,15 @@ pub fn commit() -> Result<()> {
         }
         current.decide(State::Committed)
     })
+}
+
+pub fn sleep(time: Duration) -> Result<()> {
+    let end = Instant::now() + time;
+    while let Some(rest) = end.checked_duration_since(Instant::now()) {
+        check()?;
+        thread::sleep(rest.min(CHECK_INTERVAL));
+    }
+    Ok(())
 }
 
 /// Waits for a mutex that may be held for long.

@@ -1,7 +1,8 @@
-//! Stanzas that are owed to an index. Rewriting a whole index for each of a thousand saves
-//! would be quadratic, so the saves of a long run share their index writes.
+//! The stanzas that are pending, and when to write them. Rewriting a whole index for each of a
+//! thousand saves would be quadratic, so the saves of a long run share their index writes.
 //!
-//! Whatever is owed also has a marker on disk, so a crash loses none of it.
+//! A stanza stays here until clients can get it, also while it is being written, so `sync` cannot
+//! miss it. It has a marker on disk too, so a crash cannot lose it.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -10,11 +11,9 @@ use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::update::Update;
-use crate::format::index::PackedFields;
-use crate::store::disk::file::Stamp;
-use crate::store::disk::leftover::Marker;
-use crate::store::times::{Turn, until_next_second};
+use super::marker;
+use super::pending::{Pending, PendingStanzas};
+use crate::store::times::{Timing, until_next_second};
 
 /// A run is this many saves and more, each within `RUN_GAP` of the last.
 const RUN_LENGTH: u32 = 10;
@@ -25,77 +24,106 @@ const PAUSE: Duration = Duration::from_millis(150);
 const SHARE: u32 = 10;
 const MIN_INTERVAL: Duration = Duration::from_secs(1);
 
-/// What is owed to one index, by package.
-pub type Debts = BTreeMap<PathBuf, Debt>;
-
-pub struct Debt {
-    /// The markers that stand beside the package for this debt.
-    pub markers: Vec<Marker>,
-    /// The version that was saved last, and its stanza. Unknown for a dead process's debt.
-    pub last: Option<(Stamp, PackedFields)>,
-    /// The mtime of an index that has the stanza already, but that HTTP clients cannot tell from
-    /// the version before it. Any later mtime pays the debt.
-    pub written: Option<SystemTime>,
-    since: Instant,
-}
-
-impl Debt {
-    pub fn new(markers: Vec<Marker>) -> Self {
-        Self {
-            markers,
-            last: None,
-            written: None,
-            since: Instant::now(),
-        }
-    }
-
-    /// Whether the package is being added to the index or dropped from it.
-    pub fn changes_listing(&self) -> bool {
-        self.markers
-            .iter()
-            .any(|it| matches!(it, Marker::Listing(_)))
-    }
-
-    /// The update that pays this debt for a package with these fields.
-    pub fn update_with<'a>(&self, fields: &'a PackedFields) -> Update<'a> {
-        if self.changes_listing() {
-            Update::Add(fields)
-        } else {
-            Update::Refresh(fields)
-        }
-    }
-
-    /// Takes in an earlier debt for the same package.
-    pub fn absorb(&mut self, earlier: Self) {
-        self.markers.retain(|it| !earlier.markers.contains(it));
-        self.markers.extend(earlier.markers);
-        self.last = self.last.take().or(earlier.last);
-        self.since = self.since.min(earlier.since);
-    }
-}
-
 #[derive(Default)]
 pub struct Backlog {
     state: Mutex<State>,
-    has_debts: Condvar,
+    has_pending: Condvar,
 }
 
 #[derive(Default)]
 struct State {
-    /// By the directory of the index.
-    debts: BTreeMap<PathBuf, Debts>,
+    /// By the directory of the index. An index's stanzas change only under its lock.
+    pending: BTreeMap<PathBuf, PendingStanzas>,
     shares_writes: bool,
     /// While the index cannot be written, each save tries the write itself, so that the save
     /// fails before it has changed the package.
     is_failing: bool,
     run: u32,
     last_save: Option<Instant>,
-    /// A pause is measured from the newest debt. Measured from the last finished save, each index
-    /// write would delay the next save for long enough to look like another pause.
-    last_debt: Option<Instant>,
+    /// When the last stanza since the last flush was added. A pause is measured from here. Measured
+    /// from the last finished save, each index write would delay the next save for long enough to
+    /// look like another pause.
+    last_added: Option<Instant>,
 }
 
+/// The pending stanzas.
 impl Backlog {
+    pub fn add(&self, index: &Path, package: &Path, mut pending: Pending) {
+        let mut state = self.state.lock();
+        if state.pending.is_empty() {
+            self.has_pending.notify_one();
+        }
+        state.last_added = Some(Instant::now());
+        let stanzas = state.pending.entry(index.to_owned()).or_default();
+        if let Some(earlier) = stanzas.remove(package) {
+            pending.absorb(earlier);
+        }
+        stanzas.insert(package.to_owned(), pending);
+    }
+
+    /// Notes that the index with this mtime has the package's stanza.
+    pub fn note_written(&self, index: &Path, package: &Path, mtime: SystemTime) {
+        if let Some(pending) = self.state.lock().find(index, package) {
+            pending.written = Some(mtime);
+        }
+    }
+
+    /// Removes the markers of a stanza that needs no more writing, and forgets it.
+    pub fn settle(&self, index: &Path, package: &Path) {
+        let settled = self.state.lock().find(index, package).cloned();
+        if let Some(settled) = settled {
+            marker::remove(package, &settled.markers);
+        }
+        let mut state = self.state.lock();
+        if let Some(stanzas) = state.pending.get_mut(index) {
+            stanzas.remove(package);
+            if stanzas.is_empty() {
+                state.pending.remove(index);
+            }
+        }
+    }
+
+    /// A copy of an index's pending stanzas, for a flush.
+    pub fn begin_flush(&self, index: &Path) -> PendingStanzas {
+        let mut state = self.state.lock();
+        state.last_added = None;
+        state.pending.get(index).cloned().unwrap_or_default()
+    }
+
+    /// Forgets an index's pending stanzas, and leaves their markers.
+    pub fn give_up(&self, index: &Path) -> PendingStanzas {
+        self.state.lock().pending.remove(index).unwrap_or_default()
+    }
+
+    /// Since when the oldest stanza has been pending.
+    pub fn oldest(&self) -> Option<Instant> {
+        let state = self.state.lock();
+        let all = state.pending.values().flat_map(PendingStanzas::values);
+        all.map(|pending| pending.since).min()
+    }
+
+    /// The directory of the index that lacks the package's latest stanza, if one does.
+    pub fn index_behind(&self, package: &Path) -> Option<PathBuf> {
+        let is_unwritten = |pending: &Pending| pending.written.is_none();
+        let lacks = |stanzas: &PendingStanzas| stanzas.get(package).is_some_and(is_unwritten);
+        let state = self.state.lock();
+        let found = state.pending.iter().find(|(_, stanzas)| lacks(stanzas));
+        found.map(|(index, _)| index.clone())
+    }
+
+    /// The directories of the indexes that have pending stanzas.
+    pub fn indexes(&self) -> Vec<PathBuf> {
+        self.state.lock().pending.keys().cloned().collect()
+    }
+}
+
+/// When to write them.
+impl Backlog {
+    /// From now on the saves of a run may leave their stanzas for later.
+    pub fn share_writes(&self) {
+        self.state.lock().shares_writes = true;
+    }
+
     /// Whether a save that began at `started` may leave its stanza for later.
     pub fn may_defer(&self, started: Instant) -> bool {
         let state = self.state.lock();
@@ -115,87 +143,29 @@ impl Backlog {
         state.last_save = Some(Instant::now());
     }
 
-    pub fn owe(&self, index: &Path, package: &Path, mut debt: Debt) {
-        let mut state = self.state.lock();
-        if state.debts.is_empty() {
-            self.has_debts.notify_one();
-        }
-        state.last_debt = Some(Instant::now());
-        let debts = state.debts.entry(index.to_owned()).or_default();
-        if let Some(earlier) = debts.remove(package) {
-            debt.absorb(earlier);
-        }
-        debts.insert(package.to_owned(), debt);
-    }
-
-    /// When the oldest debt arose.
-    pub fn oldest(&self) -> Option<Instant> {
-        let state = self.state.lock();
-        let debts = state.debts.values().flat_map(Debts::values);
-        debts.map(|debt| debt.since).min()
-    }
-
-    /// The directory of the index that lacks the package's latest stanza, if one does.
-    pub fn index_behind(&self, package: &Path) -> Option<PathBuf> {
-        let state = self.state.lock();
-        let lacks = |debts: &Debts| debts.get(package).is_some_and(|it| it.written.is_none());
-        let found = state.debts.iter().find(|(_, debts)| lacks(debts));
-        found.map(|(index, _)| index.clone())
-    }
-
-    /// The directories of the indexes that something is owed to.
-    pub fn indexes(&self) -> Vec<PathBuf> {
-        self.state.lock().debts.keys().cloned().collect()
-    }
-
-    pub fn take(&self, index: &Path) -> Debts {
-        self.state.lock().debts.remove(index).unwrap_or_default()
-    }
-
-    pub fn take_one(&self, index: &Path, package: &Path) -> Option<Debt> {
-        let mut state = self.state.lock();
-        let debts = state.debts.get_mut(index)?;
-        let debt = debts.remove(package);
-        if debts.is_empty() {
-            state.debts.remove(index);
-        }
-        debt
-    }
-
-    /// Takes back debts that have to wait for the next second, or for the index to be writable.
-    pub fn put_back(&self, index: &Path, debts: Debts) {
-        for (package, debt) in debts {
-            self.owe(index, &package, debt);
-        }
-        self.state.lock().last_debt = None;
-    }
-
     pub fn set_failing(&self, is_failing: bool) {
         self.state.lock().is_failing = is_failing;
     }
 
-    /// From now on the saves of a run may leave their stanzas for later.
-    pub fn share_writes(&self) {
-        self.state.lock().shares_writes = true;
-    }
-
-    /// Returns when it is time to pay: the run has paused, or has gone on for long enough given
-    /// what the last write took, or the debts that were put back have their new second.
-    pub fn wait_until_due(&self, last_write: Duration) -> Turn {
+    /// Returns when it is time to flush: the run has paused, or has gone on for long enough given
+    /// what the last write took, or what the last flush left pending has its new second.
+    pub fn wait_until_due(&self, last_write: Duration) -> Timing {
         let mut state = self.state.lock();
-        self.has_debts
-            .wait_while(&mut state, |state| state.debts.is_empty());
+        self.has_pending
+            .wait_while(&mut state, |state| state.pending.is_empty());
         let deadline = Instant::now() + (last_write * SHARE).max(MIN_INTERVAL);
         let next_second = Instant::now() + until_next_second();
         loop {
-            let due = match state.last_debt {
+            let due = match state.last_added {
                 _ if state.is_failing => deadline,
                 Some(last) => deadline.min(last + PAUSE),
                 None => next_second,
             };
             let Some(rest) = due.checked_duration_since(Instant::now()) else {
-                let is_in_run = state.last_debt.is_some_and(|last| last.elapsed() < PAUSE);
-                return if is_in_run { Turn::Interim } else { Turn::Last };
+                return match state.last_added {
+                    Some(last) if last.elapsed() < PAUSE => Timing::MidRun,
+                    _ => Timing::Final,
+                };
             };
             MutexGuard::unlocked(&mut state, || thread::sleep(rest));
         }
@@ -203,6 +173,10 @@ impl Backlog {
 }
 
 impl State {
+    fn find(&mut self, index: &Path, package: &Path) -> Option<&mut Pending> {
+        self.pending.get_mut(index)?.get_mut(package)
+    }
+
     fn is_in_run(&self, started: Instant) -> bool {
         self.last_save
             .is_some_and(|last| started.saturating_duration_since(last) <= RUN_GAP)
@@ -213,12 +187,30 @@ impl State {
 mod tests {
     use super::*;
 
+    fn with_one_stanza() -> Backlog {
+        let (backlog, pending) = (Backlog::default(), Pending::new(Vec::new()));
+        backlog.add("/".as_ref(), "/foo-1.xpak".as_ref(), pending);
+        backlog
+    }
+
     #[test]
     fn a_save_that_was_held_up_is_not_taken_for_a_pause() {
-        let (backlog, now) = (Backlog::default(), Instant::now());
+        let (now, backlog) = (Instant::now(), with_one_stanza());
         backlog.state.lock().last_save = Some(now - 2 * PAUSE);
-        backlog.owe("/".as_ref(), "/foo-1.xpak".as_ref(), Debt::new(Vec::new()));
         backlog.wait_until_due(Duration::ZERO);
         assert!(now.elapsed() >= PAUSE);
+    }
+
+    #[test]
+    fn a_stanza_stays_visible_while_it_is_written_and_saved_again() {
+        let (backlog, index, package) = (with_one_stanza(), "/".as_ref(), "/foo-1.xpak".as_ref());
+        let since = backlog.oldest().unwrap();
+        assert_eq!(backlog.begin_flush(index).len(), 1);
+        assert_eq!(backlog.oldest(), Some(since));
+        backlog.note_written(index, package, SystemTime::now());
+        backlog.add(index, package, Pending::new(Vec::new()));
+        assert_eq!(backlog.oldest(), Some(since));
+        backlog.settle(index, package);
+        assert_eq!(backlog.oldest(), None);
     }
 }

@@ -12,7 +12,7 @@ use crate::error::{At, Errno, Error, Result};
 use crate::format::index::Block;
 use crate::store::disk::access::{Caller, check_replaceable};
 use crate::store::disk::file::{OpenFile, Stamp};
-use crate::store::times::{IndexTime, Turn};
+use crate::store::times::{IndexTime, Timing};
 
 pub const PLAIN: &str = "Packages";
 pub const GZIPPED: &str = "Packages.gz";
@@ -72,7 +72,7 @@ pub fn open_following(path: &Path) -> Result<Option<OpenFile>> {
 }
 
 /// The stamp of the index in `dir`, and the times that its next version would get now.
-pub(super) fn next_time(dir: &Path, turn: Turn) -> Result<Option<(Stamp, IndexTime)>> {
+pub(super) fn next_time(dir: &Path, timing: Timing) -> Result<Option<(Stamp, IndexTime)>> {
     let path = dir.join(PLAIN);
     let Some(OpenFile { file, stamp }) = open(&path)? else {
         return Ok(None);
@@ -81,7 +81,7 @@ pub(super) fn next_time(dir: &Path, turn: Turn) -> Result<Option<(Stamp, IndexTi
     header.read_next(&mut BufReader::new(file)).at(&path)?;
     Ok(Some((
         stamp,
-        IndexTime::after(&stamp, header.get("TIMESTAMP"), turn),
+        IndexTime::after(&stamp, header.get("TIMESTAMP"), timing),
     )))
 }
 

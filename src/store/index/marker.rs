@@ -6,8 +6,9 @@ use std::path::{Path, PathBuf};
 use parking_lot::Mutex;
 use rustix::fs::{AtFlags, CWD, linkat};
 
-use super::file::nearby;
+use super::file::{check_writable, nearby};
 use crate::error::{Errno, Result};
+use crate::store::disk::access::Caller;
 use crate::store::disk::dir::Dir;
 use crate::store::disk::file::Stamp;
 use crate::store::disk::leftover::Marker;
@@ -76,6 +77,17 @@ fn exists(package: &Path, marker: &Marker) -> bool {
 /// Whether xpakfs saved the package with this digest, and its stanza may not show that yet.
 pub fn is_saved_as(package: &Path, md5: &str) -> bool {
     exists(package, &Marker::Saved(md5.to_owned()))
+}
+
+/// Whether the marker is there, and was made by someone who may write the index in `index`.
+pub fn is_trusted(index: &Path, package: &Path, marker: &Marker) -> bool {
+    Stamp::of(&path(package, marker)).is_ok_and(|file| check_maker(index, &file).is_ok())
+}
+
+/// Fails unless the owner of a marker's file may write the index in `index`. Otherwise anyone who
+/// can make a file could have us rewrite the index for them.
+pub fn check_maker(index: &Path, file: &Stamp) -> Result<()> {
+    check_writable(index, Some(&Caller::new(file.uid, file.gid, None)))
 }
 
 /// A marker that stays costs the next mount one needless index write, and no more.

@@ -1,7 +1,7 @@
 //! Keeping `Packages` and `Packages.gz` right. Only [`Indexes`] writes them.
 //!
 //! From just before a package is replaced until clients can get its new stanza, a marker stands
-//! beside it. A stanza that is not written at once is a debt, in the backlog and in that marker.
+//! beside it. For that time the stanza is *pending*, and the backlog has it.
 
 mod agreement;
 mod backlog;
@@ -9,12 +9,13 @@ mod file;
 mod header;
 pub mod marker;
 mod offsets;
-mod payment;
+mod pending;
 mod reindex;
 mod staged;
 mod update;
+mod write;
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -22,23 +23,25 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 pub use self::agreement::Agreement;
-use self::backlog::{Backlog, Debt};
+use self::backlog::Backlog;
 pub use self::file::{
     GZIPPED, PLAIN, check_writable, has_compress_index, nearby, open, open_following, package_of,
     read, stanza_path,
 };
 use self::marker::Markers;
 use self::offsets::StanzaOffsets;
+use self::pending::{Pending, SavedVersion};
 pub use self::reindex::Correction;
-use self::staged::StagedIndex;
-use self::update::{Update, Updates};
+use self::update::Update;
+use self::write::{IndexWrite, Wanted};
 use super::digest::Digests;
 use super::disk::dir::Dir;
 use super::disk::file::Stamp;
+use super::disk::interrupt;
 use super::disk::leftover::Marker;
 use super::disk::lock::Lock;
 use super::reader::Reader;
-use super::times::{Turn, until_next_second};
+use super::times::{Timing, until_next_second};
 use crate::error::{Errno, Error, Result};
 use crate::format::index::PackedFields;
 
@@ -69,9 +72,8 @@ pub struct Indexes {
     offsets: StanzaOffsets,
     markers: Markers,
     backlog: Backlog,
-    /// Held while debts are being paid, so that `sync` waits for that payment too. The value is
-    /// how long the last payment kept the indexes locked.
-    paying: Mutex<Duration>,
+    /// Held during a flush. The value is how long the last flush kept the indexes locked.
+    flushing: Mutex<Duration>,
 }
 
 impl Indexes {
@@ -81,7 +83,7 @@ impl Indexes {
             offsets: StanzaOffsets::default(),
             markers: Markers::default(),
             backlog: Backlog::default(),
-            paying: Mutex::default(),
+            flushing: Mutex::default(),
         }
     }
 
@@ -129,7 +131,7 @@ impl Indexes {
     }
 
     /// Runs `swap`, which replaces the version `before` in `dir` by one with the digest `md5`,
-    /// under the index's lock. The stanza is then written, or else owed.
+    /// under the index's lock. The stanza is then written, or else left pending.
     pub(super) fn update<G>(
         &self,
         stanza: Stanza<'_>,
@@ -184,27 +186,28 @@ impl Indexes {
             .map(drop)
     }
 
-    /// Takes over the debt of a dead process, which left `marker`.
+    /// Takes over a stanza that a dead process has left pending, with `marker`.
     pub(super) fn inherit(&self, index: &Path, package: &Path, marker: &Marker) {
         self.backlog
-            .owe(index, package, Debt::new(vec![marker.clone()]));
+            .add(index, package, Pending::new(vec![marker.clone()]));
     }
 
     /// Lets the saves of a run share index writes. Without this each save writes its own.
     pub fn share_writes(self: &Arc<Self>) {
         self.backlog.share_writes();
-        self.pay_in_background();
+        self.flush_in_background();
     }
 
-    /// Starts the thread that pays debts as they fall due. Without it they wait for `sync`.
-    pub fn pay_in_background(self: &Arc<Self>) {
+    /// Starts the thread that writes pending stanzas as they fall due. Without it they wait for
+    /// `sync`.
+    pub fn flush_in_background(self: &Arc<Self>) {
         let indexes = Arc::clone(self);
         thread::spawn(move || {
             let mut was_failing = false;
             loop {
-                let last_write = *indexes.paying.lock();
-                let turn = indexes.backlog.wait_until_due(last_write);
-                let outcome = indexes.pay_all(turn);
+                let last_write = *indexes.flushing.lock();
+                let timing = indexes.backlog.wait_until_due(last_write);
+                let outcome = indexes.flush_all(timing);
                 if let (Err(error), false) = (&outcome, was_failing) {
                     log::error!("the index is behind, and will be tried again: {error}");
                 }
@@ -214,54 +217,35 @@ impl Indexes {
     }
 
     /// Whether any save is not yet visible to clients.
-    pub fn has_debts(&self) -> bool {
+    pub fn has_pending(&self) -> bool {
         !self.backlog.indexes().is_empty()
     }
 
     /// Returns once the index on disk shows the package's last save. It never waits for the clock.
     pub fn catch_up(&self, package: &Path) -> Result<()> {
-        let mut took = self.paying.lock();
-        let index = self.backlog.index_behind(package);
-        index.map_or(Ok(()), |index| self.pay(&index, Turn::Last, &mut took))
+        let mut took = interrupt::lock(&self.flushing)?;
+        match self.backlog.index_behind(package) {
+            Some(index) => self.flush_one(&index, Timing::Final, &mut took),
+            None => Ok(()),
+        }
     }
 
-    /// Returns once the index shows every save so far, to clients too. That may mean waiting for
-    /// the next second.
+    /// Returns once the indexes on disk show every save so far. It never waits for the clock.
+    pub fn flush(&self) -> Result<()> {
+        self.flush_all(Timing::Final)
+    }
+
+    /// Like `flush`, but returns once HTTP clients can get those saves too. That may mean waiting
+    /// for the next second.
     pub fn sync(&self) -> Result<()> {
         let called = Instant::now();
-        while self
-            .pay_all(Turn::Last)?
-            .is_some_and(|oldest| oldest <= called)
-        {
-            thread::sleep(until_next_second());
+        let is_behind = || self.backlog.oldest().is_some_and(|since| since <= called);
+        self.flush()?;
+        while is_behind() {
+            interrupt::sleep(until_next_second())?;
+            self.flush()?;
         }
         Ok(())
-    }
-
-    /// Makes the corrections to the index in `dir` in one write, and mends the lines that
-    /// Portage would misread. Below `part`, it also drops repeated stanzas. Makes the index if
-    /// there is none. Returns the packages that were corrected, which leaves out any that changed
-    /// meanwhile.
-    pub fn reindex(
-        &self,
-        dir: &Path,
-        part: &Path,
-        mut corrections: Vec<Correction>,
-    ) -> Result<Vec<PathBuf>> {
-        let dir = Dir::open(dir)?;
-        let lock = || Lock::acquire(&dir, PLAIN.as_ref());
-        let mut time = {
-            let lock = lock()?;
-            // What was learnt of a package does not hold for a later version.
-            corrections.retain(|it| Stamp::of(&it.package).ok() == it.stamp);
-            reindex::stage(&self.reader, &lock, part, &corrections)?.commit()?
-        };
-        let unseen = time.mtime();
-        while !time.is_new && time.mtime() <= unseen {
-            thread::sleep(until_next_second());
-            time = StagedIndex::new(&lock()?, &Updates::new(), Turn::Last)?.commit()?;
-        }
-        Ok(corrections.into_iter().map(|it| it.package).collect())
     }
 
     /// Runs `act`, which makes the change, under the index's lock and with markers in place.
@@ -280,17 +264,18 @@ impl Indexes {
         } = change;
         let index_dir = Dir::open(index)?;
         let mut lock = Lock::acquire(&index_dir, PLAIN.as_ref())?;
-        let mut debt = Debt::new(change.markers()?);
-        let fields = change.new.map(|(_, fields)| fields);
-        let update = fields
-            .as_ref()
-            .map_or(Update::Drop, |it| debt.update_with(it));
-        let staged_index = self.stage(&lock, package, update, started)?;
+        let mut pending = Pending::new(change.markers()?);
+        let fields = change.new.map(|(_, fields)| Arc::new(fields));
+        let update = match &fields {
+            Some(fields) => pending.update_with(fields),
+            None => Update::Drop,
+        };
+        let write = self.stage(&lock, package, update, started)?;
 
         let name = package.file_name().unwrap_or_default();
         let before = change.replaced.copied().or_else(|| dir.stamp(name).ok());
         let mut created = Vec::new();
-        let marked = debt.markers.iter().try_for_each(|marker| {
+        let marked = pending.markers.iter().try_for_each(|marker| {
             let is_new = self.markers.create(dir, package, marker)?;
             created.extend(is_new.then(|| marker.clone()));
             Ok(())
@@ -307,31 +292,22 @@ impl Indexes {
                 if is_same || [Errno::STALE, Errno::NOENT, Errno::EXIST].contains(&error.errno()) {
                     marker::remove(package, &created);
                 } else {
-                    self.backlog.owe(index, package, debt);
+                    self.backlog.add(index, package, pending);
                 }
                 return Err(error);
             }
         };
 
-        debt.last = new_stamp(&acted).zip(fields);
-        if let Some(earlier) = self.backlog.take_one(index, package) {
-            debt.absorb(earlier);
-        }
-        let is_deferred = staged_index.is_none();
-        let time = staged_index.map(StagedIndex::commit).transpose();
-        if let Err(error) = &time {
-            let shown = package.display();
-            log::error!("{shown} is saved, but its stanza is not yet: {error}");
-        }
-        match time.ok().flatten() {
-            Some(time) if time.is_new => marker::remove(package, &debt.markers),
-            time => {
-                debt.written = time.map(|time| time.mtime());
-                self.backlog.owe(index, package, debt);
+        let saved = new_stamp(&acted).zip(fields.clone());
+        pending.last_saved = saved.map(|(stamp, fields)| SavedVersion { stamp, fields });
+        self.backlog.add(index, package, pending);
+        match write.map(|write| write.commit(&self.backlog)) {
+            Some(Ok(())) => {}
+            Some(Err(error)) => {
+                let shown = package.display();
+                log::error!("{shown} is saved, but its stanza is not yet: {error}");
             }
-        }
-        if is_deferred {
-            lock.leave_file();
+            None => lock.leave_file(),
         }
         self.backlog.count_save(started);
         Ok(acted)
@@ -341,37 +317,39 @@ impl Indexes {
     fn stage<'a>(
         &self,
         lock: &'a Lock<'_>,
-        package: &Path,
-        update: Update<'_>,
+        package: &'a Path,
+        update: Update<'a>,
         started: Instant,
-    ) -> Result<Option<StagedIndex<'a>>> {
+    ) -> Result<Option<IndexWrite<'a>>> {
         if self.backlog.may_defer(started) {
             return Ok(None);
         }
-        let updates = Updates::from([(stanza_path(lock.dir().path(), package), update)]);
-        StagedIndex::new(lock, &updates, Turn::Last).map(Some)
+        let update = Some(update);
+        IndexWrite::stage(lock, &[Wanted { package, update }], Timing::Final).map(Some)
     }
 
-    /// Pays what can be paid now, and returns the time at which the oldest remaining debt arose.
-    fn pay_all(&self, turn: Turn) -> Result<Option<Instant>> {
-        let mut took = self.paying.lock();
+    fn flush_all(&self, timing: Timing) -> Result<()> {
+        let mut took = interrupt::lock(&self.flushing)?;
         *took = Duration::ZERO;
         let mut outcome = Ok(());
         for index in self.backlog.indexes() {
-            outcome = outcome.and(self.pay(&index, turn, &mut took));
+            outcome = outcome.and(self.flush_one(&index, timing, &mut took));
         }
+        // An interrupted flush says nothing of whether the index can be written.
+        interrupt::check()?;
         self.backlog.set_failing(outcome.is_err());
-        outcome.map(|()| self.backlog.oldest())
+        outcome
     }
 
-    fn pay(&self, index: &Path, turn: Turn, took: &mut Duration) -> Result<()> {
+    /// Adds to `took` the time for which the index was locked.
+    fn flush_one(&self, index: &Path, timing: Timing, took: &mut Duration) -> Result<()> {
         let dir = match Dir::open(index) {
             Err(error) if error.errno() == Errno::NOENT => {
                 // The markers are in the missing directory. If it comes back, recovery finds them.
-                let mut debts = self.backlog.take(index);
-                debts.retain(|_, debt| debt.written.is_none());
-                if !debts.is_empty() {
-                    log::warn!("{} stanzas are left unwritten: {error}", debts.len());
+                let mut lost = self.backlog.give_up(index);
+                lost.retain(|_, pending| pending.written.is_none());
+                if !lost.is_empty() {
+                    log::warn!("{} stanzas are left unwritten: {error}", lost.len());
                 }
                 return Ok(());
             }
@@ -379,11 +357,34 @@ impl Indexes {
         };
         let lock = Lock::acquire(&dir, PLAIN.as_ref())?;
         let started = Instant::now();
-        let mut debts = self.backlog.take(index);
-        let outcome = payment::pay(&self.reader, &lock, &mut debts, turn);
-        self.backlog.put_back(index, debts);
+        let outcome = self.write_pending(&lock, timing);
         *took += started.elapsed();
         outcome
+    }
+
+    /// Writes all that is pending for the locked index, in one write.
+    fn write_pending(&self, lock: &Lock<'_>, timing: Timing) -> Result<()> {
+        let index = lock.dir().path();
+        let mut stanzas = self.backlog.begin_flush(index);
+        let present = file::next_time(index, timing)?;
+        let needs_no_write = |pending: &Pending| match &present {
+            Some((stamp, _)) => pending.written.is_some_and(|mtime| mtime < stamp.mtime()),
+            None => true,
+        };
+        for (package, _) in stanzas.extract_if(.., |_, pending| needs_no_write(pending)) {
+            self.backlog.settle(index, &package);
+        }
+        let has_new_second = present.is_some_and(|(_, next)| next.is_new);
+        if !has_new_second && stanzas.values().all(|pending| pending.written.is_some()) {
+            return Ok(());
+        }
+
+        let mut wanted = Vec::new();
+        for (package, pending) in &mut stanzas {
+            let update = pending.update_now(&self.reader, index, package)?;
+            wanted.push(Wanted { package, update });
+        }
+        IndexWrite::stage(lock, &wanted, timing)?.commit(&self.backlog)
     }
 }
 
@@ -401,7 +402,7 @@ impl<'a> FileChange<'a> {
 
     fn markers(&self) -> Result<Vec<Marker>> {
         let listing = match self.replaced {
-            // The package may be new to the index, and its first stanza still owed.
+            // The package may be new to the index, and its first stanza still pending.
             Some(_) => marker::pending_listing(self.index, self.package),
             None => {
                 let too_deep = || Error::new(Errno::INVAL, "it is too far below its index");

@@ -3,17 +3,19 @@
 use std::collections::HashMap;
 use std::io::Cursor;
 use std::path::{Path, PathBuf};
+use std::thread;
 
 use super::file::{self, PLAIN, stanza_path};
-use super::header;
 use super::staged::StagedIndex;
-use super::update::Update;
+use super::update::{Update, Updates};
+use super::{Indexes, header};
 use crate::error::{At, Result};
 use crate::format::index::{Block, Fields, PackedFields};
+use crate::store::disk::dir::Dir;
 use crate::store::disk::file::Stamp;
 use crate::store::disk::lock::Lock;
 use crate::store::reader::Reader;
-use crate::store::times::Turn;
+use crate::store::times::{Timing, until_next_second};
 
 /// What is to become of a package's stanza.
 pub struct Correction {
@@ -24,9 +26,37 @@ pub struct Correction {
     pub fields: Option<Fields>,
 }
 
+impl Indexes {
+    /// Makes the corrections to the index in `dir` in one write, and mends the lines that
+    /// Portage would misread. Below `part`, it also drops repeated stanzas. Makes the index if
+    /// there is none. Returns the packages that were corrected, which leaves out any that changed
+    /// meanwhile.
+    pub fn reindex(
+        &self,
+        dir: &Path,
+        part: &Path,
+        mut corrections: Vec<Correction>,
+    ) -> Result<Vec<PathBuf>> {
+        let dir = Dir::open(dir)?;
+        let lock = || Lock::acquire(&dir, PLAIN.as_ref());
+        let mut time = {
+            let lock = lock()?;
+            // What was learnt of a package does not hold for a later version.
+            corrections.retain(|checked| Stamp::of(&checked.package).ok() == checked.stamp);
+            stage(&self.reader, &lock, part, &corrections)?.commit()?
+        };
+        let unseen = time.mtime();
+        while !time.is_new && time.mtime() <= unseen {
+            thread::sleep(until_next_second());
+            time = StagedIndex::new(&lock()?, &Updates::new(), Timing::Final)?.commit()?;
+        }
+        Ok(corrections.into_iter().map(|made| made.package).collect())
+    }
+}
+
 /// Of two stanzas for one package below `part`, the last stays. The builds of one version keep
 /// their order, by which emerge picks among those with the same `BUILD_TIME`.
-pub fn stage<'a>(
+fn stage<'a>(
     reader: &Reader,
     lock: &'a Lock<'_>,
     part: &Path,
@@ -93,6 +123,6 @@ pub fn stage<'a>(
         makes_gzipped,
         Cursor::new(content),
         &updates.collect(),
-        Turn::Last,
+        Timing::Final,
     )
 }

@@ -15,7 +15,7 @@ use crate::store::disk::dir::Dir;
 use crate::store::disk::file::OpenFile;
 use crate::store::disk::lock::Lock;
 use crate::store::disk::staged::Staged;
-use crate::store::times::{IndexTime, Turn};
+use crate::store::times::{IndexTime, Timing};
 
 /// Level 1 makes a much larger file for clients to fetch; higher levels make every save wait.
 const GZIP_LEVEL: u32 = 2;
@@ -29,7 +29,7 @@ pub struct StagedIndex<'a> {
 
 impl<'a> StagedIndex<'a> {
     /// Stages the locked index with the updates, or nothing if the index is gone.
-    pub fn new(lock: &'a Lock<'_>, updates: &Updates<'_>, turn: Turn) -> Result<Self> {
+    pub fn new(lock: &'a Lock<'_>, updates: &Updates<'_>, timing: Timing) -> Result<Self> {
         let Some(old) = open(&lock.dir().join(PLAIN.as_ref()))? else {
             return Ok(Self {
                 dir: lock.dir(),
@@ -38,7 +38,7 @@ impl<'a> StagedIndex<'a> {
             });
         };
         let content = BufReader::with_capacity(BUFFER, &old.file);
-        Self::of(lock, Some(&old), false, content, updates, turn)
+        Self::of(lock, Some(&old), false, content, updates, timing)
     }
 
     /// Stages `content`, with `updates` and new times, to follow the locked index `old`.
@@ -48,7 +48,7 @@ impl<'a> StagedIndex<'a> {
         makes_gzipped: bool,
         mut content: impl BufRead + Seek,
         updates: &Updates<'_>,
-        turn: Turn,
+        timing: Timing,
     ) -> Result<Self> {
         let (dir, path) = (lock.dir(), lock.dir().join(PLAIN.as_ref()));
         let old_gzipped = open(&dir.join(GZIPPED.as_ref()))?;
@@ -60,7 +60,7 @@ impl<'a> StagedIndex<'a> {
         let mut header = Block::default();
         header.read_next(&mut content).at(&path)?;
         let time = old.map_or_else(IndexTime::first, |old| {
-            IndexTime::after(&old.stamp, header.get("TIMESTAMP"), turn)
+            IndexTime::after(&old.stamp, header.get("TIMESTAMP"), timing)
         });
         header.set("TIMESTAMP", Some(&time.timestamp.to_string()));
         let both = Both::new(&plain.file, gzipped.as_ref().map(|it| &it.file), time);

@@ -81,6 +81,11 @@ impl Interruption {
     }
 }
 
+/// Whether this thread serves a request.
+pub fn is_possible() -> bool {
+    CURRENT.with_borrow(Option::is_some)
+}
+
 /// Fails with EINTR if the current request has been interrupted.
 pub fn check() -> Result<()> {
     require(|current| !current.is_interrupted())

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 
 use nix::fcntl::{FcntlArg, fcntl};
 use parking_lot::Mutex;
-use rustix::fs::{Mode, OFlags, fchmod};
+use rustix::fs::{Mode, NFS_SUPER_MAGIC, OFlags, fchmod, fstatfs};
 
 use super::dir::Dir;
 use super::file::Stamp;
@@ -39,8 +39,6 @@ pub struct Lock<'a> {
 
 impl<'a> Lock<'a> {
     /// Waits until the lock is free or the request is interrupted, and logs a long wait.
-    ///
-    /// This asks again and again, because a wait in the kernel could not be interrupted.
     pub fn acquire(dir: &'a Dir, name: &OsStr) -> Result<Self> {
         let (started, lock_name) = (Instant::now(), LeftoverKind::Lock.name_beside(name));
         let path = dir.join(&lock_name);
@@ -57,8 +55,14 @@ impl<'a> Lock<'a> {
             }
         };
         let pause = || {
-            thread::sleep((started.elapsed() / 8).clamp(SHORTEST_PAUSE, CHECK_INTERVAL));
-            go_on()
+            let waited = started.elapsed();
+            thread::sleep((waited / 8).clamp(SHORTEST_PAUSE, CHECK_INTERVAL));
+            go_on()?;
+            if waited > PATIENCE && may_wait_in_kernel(dir) {
+                Ok(Attempt::Wait)
+            } else {
+                Ok(Attempt::Ask)
+            }
         };
         Self::take(dir, lock_name, first_in_line, pause)
     }
@@ -98,16 +102,17 @@ impl<'a> Lock<'a> {
         dir: &'a Dir,
         lock_name: OsString,
         first_in_line: FirstInLine,
-        pause: impl Fn() -> Result<()>,
+        pause: impl Fn() -> Result<Attempt>,
     ) -> Result<Self> {
         let path = dir.join(&lock_name);
         loop {
             let Some(file) = open_or_create(dir, &lock_name).at(&path)? else {
                 continue;
             };
-            while let Err(errno) = fcntl(&file, FcntlArg::F_OFD_SETLK(&whole_file())) {
+            let mut attempt = Attempt::Ask;
+            while let Err(errno) = attempt.make(&file) {
                 match errno {
-                    nix::Error::EAGAIN | nix::Error::EINTR => pause()?,
+                    nix::Error::EAGAIN | nix::Error::EINTR => attempt = pause()?,
                     _ => return Err(errno).at(&path),
                 }
             }
@@ -137,6 +142,27 @@ impl Drop for Lock<'_> {
             self.dir.remove(&self.lock_name).ok();
         }
     }
+}
+
+enum Attempt {
+    Ask,
+    Wait,
+}
+
+impl Attempt {
+    fn make(&self, lock_file: &File) -> nix::Result<libc::c_int> {
+        match self {
+            Self::Ask => fcntl(lock_file, FcntlArg::F_OFD_SETLK(&whole_file())),
+            Self::Wait => fcntl(lock_file, FcntlArg::F_OFD_SETLKW(&whole_file())),
+        }
+    }
+}
+
+/// A wait in the kernel costs nothing and shows in `lslocks`. But it cannot be interrupted, and on
+/// NFS it backs off to half a minute.
+fn may_wait_in_kernel(dir: &Dir) -> bool {
+    let is_nfs = fstatfs(dir).is_ok_and(|disk| disk.f_type == NFS_SUPER_MAGIC);
+    !is_nfs && !interrupt::is_possible()
 }
 
 fn report_wait(lock: &Path) {

@@ -4,6 +4,8 @@ mod arguments;
 mod commands;
 mod daemon;
 mod logging;
+#[cfg(all(target_env = "gnu", target_feature = "crt-static"))]
+mod nss;
 mod options;
 mod output;
 mod parse;
@@ -18,6 +20,8 @@ use crate::text::Printable;
 
 /// Runs the `xpakfs` command with this process's arguments.
 pub fn run() -> ExitCode {
+    #[cfg(all(target_env = "gnu", target_feature = "crt-static"))]
+    nss::use_files_only();
     let arguments = parse::arguments();
     let outcome = match &arguments.command {
         None => commands::mount::run(&arguments.mount),

@@ -90,6 +90,11 @@ impl Log for Logger {
 #[allow(unsafe_code)]
 fn syslog(priority: libc::c_int, line: String) {
     let Ok(line) = CString::new(line) else { return };
-    // SAFETY: both strings end in NUL and outlive the call, and the format takes one string.
-    unsafe { libc::syslog(libc::LOG_DAEMON | priority, c"%s".as_ptr(), line.as_ptr()) };
+    // SAFETY: the strings end in NUL, the name that `openlog` keeps is static, and the format takes
+    // one string.
+    unsafe {
+        // Unlike glibc, musl does not name the program by itself.
+        libc::openlog(c"xpakfs".as_ptr(), 0, libc::LOG_DAEMON);
+        libc::syslog(priority, c"%s".as_ptr(), line.as_ptr());
+    }
 }

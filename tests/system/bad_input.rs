@@ -137,10 +137,7 @@ fn decompression_bombs() {
         .iter()
         .map(|(suffix, program)| bomb(suffix, filter(program, "-c", &vec![0; 4 * MIB]).repeat(100)))
         .collect();
-    bombs.push(bomb(
-        ".zst",
-        filter("zstd", "--long=31", &vec![0; 200 * MIB]),
-    ));
+    bombs.push(bomb(".zst", filter("zstd", ZSTD_LONG, &vec![0; 200 * MIB])));
     let mut wide_window = filter("lzip", "-0", &vec![0; 200 * MIB]);
     wide_window[5] = 29; // 512 MiB
     bombs.push(bomb(".lz", wide_window));

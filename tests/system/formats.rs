@@ -34,7 +34,7 @@ fn a_save_keeps_the_compressor() {
     });
     for (suffix, packed) in packed.into_iter().chain(in_two_streams).chain([
         ("", inner.clone()),
-        (".zst", filter("zstd", "-c --long=31", &inner)),
+        (".zst", filter("zstd", ZSTD_LONG, &inner)),
     ]) {
         let name = format!("metadata.tar{suffix}");
         let new = edited(

@@ -58,7 +58,7 @@ fn every_compression_is_told_by_content() {
     let mut payloads = vec![
         archive.clone(),
         filter("lz4", "-lc", &archive),
-        filter("zstd", "-c --long=31", &archive),
+        filter("zstd", ZSTD_LONG, &archive),
         filter("pzstd", "-qc", &archive),
     ];
     for (_, program) in COMPRESSORS {

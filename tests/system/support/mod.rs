@@ -21,6 +21,12 @@ pub use package::*;
 
 pub const XPAKFS: &str = env!("CARGO_BIN_EXE_xpakfs");
 pub const PROJECT: &str = env!("CARGO_MANIFEST_DIR");
+/// The flag that gives zstd the largest window that it can decode on this platform.
+pub const ZSTD_LONG: &str = if usize::BITS < 64 {
+    "--long=30"
+} else {
+    "--long=31"
+};
 
 /// Waits for a condition. The limit only ends a test that would otherwise hang.
 #[track_caller]

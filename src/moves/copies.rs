@@ -59,16 +59,28 @@ impl<'a> Wanted<'a> {
         (self.form.moves, from, dirs, identity.cpv())
     }
 
+    /// Whether a later build has the one place that a layout with no build ids offers the copy.
+    fn is_rebuilt(&self, files: &Files) -> bool {
+        let place = self.place.path_for(&self.form.identity(), None);
+        let is_later = |build: &Build| build.seconds() > self.build.seconds();
+        self.build.id.is_none()
+            && files.iter().any(|(path, build)| {
+                path.parent() == place.parent()
+                    && build_id(path).is_none()
+                    && build.as_ref().is_some_and(is_later)
+            })
+    }
+
     /// The build's own id if that is free, or else the next after the highest.
     fn free_path(&self, files: &Files) -> Result<PathBuf> {
         let path = |id| self.place.path_for(&self.form.identity(), id);
         let own = path(self.build.id);
         let paths = files.iter().map(|(path, _)| path);
-        let beside: Vec<_> = paths.filter(|it| it.parent() == own.parent()).collect();
-        let Some(taken) = beside.iter().find(|it| build_id(it) == self.build.id) else {
+        let beside: Vec<_> = paths.filter(|file| file.parent() == own.parent()).collect();
+        let Some(taken) = beside.iter().find(|file| build_id(file) == self.build.id) else {
             return Ok(own);
         };
-        let highest = beside.iter().filter_map(|it| build_id(it)).max();
+        let highest = beside.iter().filter_map(|file| build_id(file)).max();
         match self.build.id.and(highest).and_then(|id| id.checked_add(1)) {
             Some(next) => Ok(path(Some(next))),
             None => {
@@ -91,6 +103,10 @@ impl Build {
             flags: draft.text("USE"),
             id: build_id(path),
         }
+    }
+
+    fn seconds(&self) -> u64 {
+        self.time.parse().unwrap_or(0)
     }
 
     /// From 1 to 3 if `other` may be a copy of this build, higher for a closer match, or else 0.
@@ -128,9 +144,14 @@ impl<'a> Planner<'a> {
         while let Some(first) = all.next() {
             let (key, files) = (first.group(), self.files_for(&first));
             let mut group = vec![first];
-            group.extend(std::iter::from_fn(|| all.next_if(|it| it.group() == key)));
+            group.extend(std::iter::from_fn(|| {
+                all.next_if(|next| next.group() == key)
+            }));
             drop_done(&mut group, files);
             for wanted in group {
+                if wanted.is_rebuilt(files) {
+                    continue;
+                }
                 let path = wanted.free_path(files);
                 if let Ok(path) = &path {
                     files.push((path.clone(), Some(wanted.build.clone())));

@@ -167,7 +167,7 @@ fn a_copy_keeps_its_layout_and_is_passed_over_where_that_has_no_room() {
         ("a/p-2.gpkg.tar", "a/p-2", 2),
         ("All/p-3.tbz2", "a/p-3", 3),
         ("a/p-4.tbz2", "a/p-4", 4),
-        ("b/q-4.gpkg.tar", "b/q-4", 5),
+        ("b/q-4.gpkg.tar", "b/q-4", 3),
         ("a/misnamed-5.tbz2", "a/p-5", 6),
     ] {
         put(&host, path, build(cpv, time, ""));
@@ -190,6 +190,23 @@ fn a_copy_keeps_its_layout_and_is_passed_over_where_that_has_no_room() {
     ];
     assert_eq!(copies, expected);
     assert_eq!(get(&host.entries("b/q-1.tbz2"), "BUILD_ID"), None);
+}
+
+#[test]
+fn a_package_that_was_rebuilt_under_its_new_name_needs_no_copy() {
+    for (old, new) in [
+        ("a/p-1.tbz2", "b/q-1.tbz2"),
+        ("a/p-1.gpkg.tar", "b/q-1.gpkg.tar"),
+        ("a/p-1.tbz2", "b/q-1.gpkg.tar"),
+    ] {
+        let host = Host::new();
+        put(&host, old, build("a/p-1", 9, ""));
+        put(&host, new, build("b/q-1", 10, ""));
+        let before = snapshot(&host);
+        let report = host.sh("xpakfs move --rule 'move a/p b/q' binpkgs 2>&1");
+        assert_eq!(report, "moved 0 packages, updated 0; 0 passed over\n");
+        assert_eq!(snapshot(&host), before);
+    }
 }
 
 #[test]

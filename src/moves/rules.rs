@@ -1,6 +1,6 @@
 //! The lines that a run applies, and which of them each package gets.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::ffi::OsStr;
 use std::fs;
 use std::io::ErrorKind;
@@ -21,8 +21,16 @@ pub struct Rules {
     pub faults: Vec<String>,
 }
 
+/// An ebuild repository, given as `DIR` or `NAME=DIR`.
+struct Repository<'a> {
+    dir: &'a Path,
+    /// What Portage writes into the `repository` entry of its packages, if that is known.
+    name: Option<String>,
+}
+
 impl Rules {
-    /// The first repository is the main one. Every package gets `lines` after its repository's.
+    /// The first repository is the main one, and one that is repeated counts once. Every package
+    /// gets `lines` after its repository's.
     pub fn read(repositories: &[PathBuf], lines: &[String]) -> Result<Self> {
         let (mut rules, mut for_all) = (Self::default(), Updates::default());
         for line in lines {
@@ -31,8 +39,13 @@ impl Rules {
             rules.faults.extend(faults);
         }
         rules.main = for_all.clone();
-        for (at, repository) in repositories.iter().enumerate() {
-            let Some(files) = update_files(repository)? else {
+        let mut seen = HashSet::new();
+        for (at, given) in repositories.iter().enumerate() {
+            if !seen.insert(given) {
+                continue;
+            }
+            let repository = Repository::new(given);
+            let Some(files) = update_files(repository.dir)? else {
                 continue;
             };
             let mut updates = Updates::default();
@@ -43,11 +56,20 @@ impl Rules {
                 rules.faults.extend(faults);
             }
             updates.extend(&for_all);
-            if at == 0 {
-                rules.main = updates.clone();
+            let is_main = at == 0;
+            let names = match repository.name {
+                Some(name) => vec![name],
+                // The main repository's lines reach its packages under any name.
+                None if is_main => Vec::new(),
+                None => guess_names(repository.dir),
+            };
+            for name in names {
+                let own = rules.by_repository.entry(name);
+                own.or_insert_with(|| updates.clone());
             }
-            let name = repository_name(repository);
-            rules.by_repository.entry(name).or_insert(updates);
+            if is_main {
+                rules.main = updates;
+            }
         }
         Ok(rules)
     }
@@ -56,6 +78,23 @@ impl Rules {
     pub fn of(&self, draft: &Draft) -> &Updates {
         let own = self.by_repository.get(&draft.text("repository"));
         own.unwrap_or(&self.main)
+    }
+}
+
+impl<'a> Repository<'a> {
+    /// A directory that exists is taken whole, even if it has `=` in its path.
+    fn new(given: &'a Path) -> Self {
+        let bytes = given.as_os_str().as_bytes();
+        match bytes.iter().position(|&byte| byte == b'=') {
+            Some(equals) if !given.exists() => Self {
+                dir: Path::new(OsStr::from_bytes(&bytes[equals + 1..])),
+                name: Some(String::from_utf8_lossy(&bytes[..equals]).into_owned()),
+            },
+            _ => Self {
+                dir: given,
+                name: stated_name(given),
+            },
+        }
     }
 }
 
@@ -83,21 +122,35 @@ fn update_files(repository: &Path) -> Result<Option<Vec<PathBuf>>> {
 /// The year and the quarter in a name such as `3Q-2024`.
 fn quarter(name: &OsStr) -> Option<(u32, u8)> {
     let (quarter, year) = name.to_str()?.split_once("Q-")?;
-    let quarter = quarter.parse().ok().filter(|it| (1..=4).contains(it))?;
+    let quarter = quarter
+        .parse()
+        .ok()
+        .filter(|number| (1..=4).contains(number))?;
     Some((year.parse().ok()?, quarter))
 }
 
-/// The name that Portage writes into the `repository` entry of its packages.
-fn repository_name(repository: &Path) -> String {
+/// The name that a repository gives itself.
+fn stated_name(repository: &Path) -> Option<String> {
     let read = |file| read_text(&repository.join(file)).unwrap_or_default();
     let (layout, repo_name) = (read("metadata/layout.conf"), read("profiles/repo_name"));
     let mut settings = layout.lines().filter_map(|line| line.split_once('='));
     let in_layout = settings.rfind(|(key, _)| key.trim() == "repo-name");
     let name = in_layout.map_or(&*repo_name, |(_, name)| name);
-    match name.split_whitespace().next() {
-        Some(name) => name.trim_matches(['"', '\'']).to_owned(),
-        None => format!("x-{}", repository.file_name().unwrap_or_default().display()),
-    }
+    let name = name.split_whitespace().next()?;
+    Some(name.trim_matches(['"', '\'']).to_owned())
+}
+
+/// Portage calls a repository that states no name after its section in `repos.conf`, which is
+/// usually the directory's name. One from `PORTDIR_OVERLAY` gets `x-` before the directory's name.
+fn guess_names(repository: &Path) -> Vec<String> {
+    let dir = std::path::absolute(repository).unwrap_or_default();
+    let name = dir.file_name().unwrap_or_default().display();
+    log::warn!(
+        "{0}: has no profiles/repo_name, so it is taken to be '{name}'; if repos.conf has another \
+         name for it, use --repo NAME={0}",
+        repository.display()
+    );
+    vec![name.to_string(), format!("x-{name}")]
 }
 
 /// The text with no byte-order mark, and with LF for every kind of line end that Portage takes.

@@ -1,6 +1,7 @@
 //! `xpakfs move`.
 
 mod crashes;
+mod hook;
 mod portage;
 mod rules;
 mod undo;

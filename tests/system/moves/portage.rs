@@ -83,7 +83,10 @@ fn meanings(host: &Host) -> Vec<(String, BTreeMap<String, String>)> {
         let entries = entries
             .into_iter()
             .filter(|(name, _)| !name.ends_with("bz2"));
-        (path, entries.map(|(name, it)| (name, text(&it))).collect())
+        (
+            path,
+            entries.map(|(name, value)| (name, text(&value))).collect(),
+        )
     };
     contents(host).into_iter().map(meaning).collect()
 }
@@ -121,7 +124,7 @@ fn random_moves_end_as_portage_ends_them() {
 }
 
 /// Signed packages of `foo` and of `bar`, which depends on it.
-fn signed_host() -> Host {
+pub fn signed_host() -> Host {
     let host = host_with_keys();
     host.portage(
         "echo RDEPEND=app-misc/foo >>repo/app-misc/bar/bar-1.0.ebuild
@@ -132,7 +135,7 @@ fn signed_host() -> Host {
 }
 
 /// Moves `foo` to `dev-libs/libfoo` in the repository `dir`.
-fn move_in(host: &Host, dir: &str) {
+pub fn move_in(host: &Host, dir: &str) {
     host.sh(&format!(
         "cd {dir}; mkdir -p profiles/updates dev-libs/libfoo
         echo move app-misc/foo dev-libs/libfoo >profiles/updates/1Q-2026
@@ -189,29 +192,6 @@ fn signed_packages_move_under_the_trust_rule_and_a_client_installs_them() {
     assert_has(&host.fails("xpakfs undo binpkgs"), "-o sign=KEY");
     host.sh("xpakfs undo -o sign=editor@example.org binpkgs; xpakfs check --signatures binpkgs");
     assert_eq!(packages(&host).len(), 2);
-}
-
-#[test]
-fn the_manuals_hook_saves_the_signed_packages_that_a_sync_deletes() {
-    let host = signed_host();
-    host.sh(r#"mv repo upstream; cd upstream; git init -q; git add .
-        git config user.name tester; git config user.email tester@example.org; git commit -qm start
-        cd ..; git clone -q upstream repo; cp -a binpkgs start
-        echo "PORTAGE_REPOSITORIES+=$'\nsync-type = git\nsync-uri = file://$PWD/upstream'" >>env"#);
-    move_in(&host, "upstream");
-    host.portage("cd upstream; git add .; git commit -qm move; emerge --sync");
-    assert_eq!(packages(&host), [Format::Gpkg.path("foo")]);
-
-    let page = text(Path::new(PROJECT).join("docs/moves.md"));
-    let hook = &page[page.find("#!/bin/sh").unwrap()..];
-    let hook = hook.split_once("```").unwrap().0;
-    fs::write(host.root.join("hook"), hook.replace("binhost@", "editor@")).unwrap();
-    host.portage(
-        "install -D hook prefix/etc/portage/postsync.d/xpakfs-move
-        rm -r binpkgs prefix/var/cache/edb/mtimedb; mv start binpkgs; git -C repo reset -q --hard HEAD@{1}
-        emerge --sync; xpakfs check --signatures binpkgs; emaint movebin --check",
-    );
-    assert_eq!(packages(&host).len(), 3);
 }
 
 #[test]

@@ -77,6 +77,36 @@ fn a_package_gets_the_lines_of_its_repository_or_else_of_the_main_one() {
 }
 
 #[test]
+fn an_overlay_with_no_name_has_the_one_given_or_else_that_of_its_directory() {
+    for (repository, argument, is_guessed) in [
+        ("local", "repos/local/", true),
+        ("x-local", "repos/local", true),
+        ("mine", "mine=repos/local", false),
+        ("a=b", "repos/a=b", true),
+    ] {
+        let host = host_depending_on("");
+        let entries = build("a/user-1", 1, "a/p");
+        put(&host, PATH, with(entries, "repository", repository));
+        let outcome = host.run(&format!(
+            "mkdir -p repos/local/profiles/updates; ln -s local repos/a=b
+            echo move a/p b/p >repos/local/profiles/updates/1Q-2024
+            xpakfs move --repo main --repo {argument} binpkgs"
+        ));
+        assert_eq!(host.entry(PATH, "RDEPEND"), "b/p\n", "{argument}");
+        let is_warned = outcome.stderr.contains("use --repo NAME=repos/");
+        assert_eq!((outcome.status, is_warned), (0, is_guessed));
+    }
+}
+
+#[test]
+fn a_repository_that_is_given_twice_is_read_once() {
+    let host = host_depending_on("");
+    host.sh("echo junk >main/profiles/updates/1Q-2024");
+    let complaint = host.fails("xpakfs move --repo main --repo main binpkgs");
+    assert_eq!(complaint.lines().count(), 1);
+}
+
+#[test]
 fn a_chain_goes_on_from_its_latest_copy() {
     let host = host_depending_on("");
     host.sh("xpakfs move --rule 'move a/user b/user' binpkgs");

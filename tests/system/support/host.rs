@@ -298,6 +298,7 @@ impl Drop for Host {
         if self.root.join("gnupg").exists() {
             self.run("gpgconf --kill all");
         }
+        self.note_use_of_portage();
     }
 }
 

@@ -13,6 +13,35 @@ impl Host {
         host
     }
 
+    /// Whether the Portage under test has `feature`, which came with the version `since`. If it does
+    /// not, this says so aloud.
+    pub fn portage_has(feature: &str, since: &str) -> bool {
+        let Ok(version) = std::env::var("XPAKFS_PORTAGE") else {
+            return true;
+        };
+        let numbers = |version: &str| -> Vec<u32> {
+            let parts = version.split('.');
+            parts.map(|part| part.parse().unwrap()).collect()
+        };
+        let has_it = numbers(&version) >= numbers(since);
+        if !has_it {
+            skipped(&format!("Portage {version} lacks {feature}"));
+        }
+        has_it
+    }
+
+    /// If this host has a Portage, has `scripts/test` run the present test with the old ones too.
+    pub(super) fn note_use_of_portage(&self) {
+        if let Some(list) = std::env::var_os("XPAKFS_PORTAGE_TESTS")
+            && self.root.join("prefix/etc/portage/make.profile").exists()
+        {
+            let test = thread::current();
+            let name = test.name().expect("only a test's own thread has its name");
+            let mut list = File::options().append(true).open(list).unwrap();
+            list.write_all(format!("{name}\n").as_bytes()).unwrap();
+        }
+    }
+
     #[track_caller]
     pub fn portage(&self, script: &str) -> String {
         self.sh(&format!(". ./env; {script}"))

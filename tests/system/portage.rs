@@ -1,5 +1,6 @@
 //! The real emerge builds packages, and installs them once they are edited.
 
+use crate::signed::host_with_keys;
 use crate::support::*;
 
 fn emerge_installs_the_edits(format: Format) {
@@ -46,6 +47,37 @@ fn a_stanza_is_what_portage_would_have_written() {
     let ours = stanzas();
     host.portage("rm binpkgs/Packages*; emaint binhost --fix");
     assert_eq!(ours, stanzas());
+}
+
+#[test]
+fn every_kind_of_save_evaluates_use_conditionals_in_the_stanza() {
+    let host = host_with_keys();
+    host.portage("emerge -B foo bar");
+    let assert_evaluated = |rdepend: &str| {
+        assert_has(&host.index(), &format!("\nRDEPEND: {rdepend}\n"));
+        assert_has(&host.index(), "\nLICENSE: BSD\n");
+        assert!(!host.index().contains('?'));
+    };
+    let mount = host.mount();
+    host.sh(
+        "cd mnt/foo-1.0; echo 'ssl? ( BSD ) doc? ( FDL-1.3 )' >LICENSE
+        echo 'doc ssl static-libs' >IUSE
+        echo 'app-misc/bar[static-libs?] doc? ( app-misc/absent )' >RDEPEND",
+    );
+    mount.finish();
+    assert_evaluated("app-misc/bar");
+    host.portage("xpakfs check binpkgs; emerge -pK foo");
+
+    let key = "-o sign=editor@example.org";
+    host.sh("xpakfs sign --key editor@example.org binpkgs");
+    assert_evaluated("app-misc/bar");
+    host.sh(&format!(
+        "xpakfs move {key} --rule 'move app-misc/bar app-misc/baz' \
+            --rule 'move app-misc/foo app-misc/copy' binpkgs"
+    ));
+    assert_evaluated("app-misc/baz");
+    host.sh(&format!("xpakfs undo {key} binpkgs"));
+    assert_evaluated("app-misc/bar");
 }
 
 #[test]
@@ -108,6 +140,9 @@ print(*portage.db[portage.root][\"bintree\"]._pkgindex_allowed_pkg_keys)'",
 
 #[test]
 fn emerge_takes_a_package_once_its_user_patches_are_removed() {
+    if !Host::portage_has("USER_PATCHES", "3.0.83") {
+        return;
+    }
     let host = Host::with_portage(Format::Gpkg);
     host.portage("emerge -B foo");
     let _mount = host.mount();

@@ -12,7 +12,7 @@ use self::md5::Md5;
 use super::disk::file::Stamp;
 use crate::error::Result;
 use crate::format::index::{Fields, entry_fields};
-use crate::format::{Draft, Input, Piece};
+use crate::format::{Draft, Input, Piece, metadata};
 
 /// From this size on, threads and checkpoints pay for themselves.
 const LARGE: u64 = 1 << 20;
@@ -134,7 +134,14 @@ impl Digests {
         })
     }
 
-    /// The fields of the stanza for the file with these digests.
+    /// The stanza that Portage would write for the file with these digests. If Portage would write
+    /// none, the fields repeat the entries, so that the index stays true to the file.
+    pub fn evaluated_stanza(&self, stamp: &Stamp, entries: &Draft) -> Fields {
+        let fields = self.stanza(stamp, entries);
+        metadata::evaluated(&fields).unwrap_or(fields)
+    }
+
+    /// The fields for the file with these digests, with USE conditionals as the entries have them.
     pub fn stanza(&self, stamp: &Stamp, entries: &Draft) -> Fields {
         let mut fields = vec![
             ("SIZE", stamp.size.to_string()),

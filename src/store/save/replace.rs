@@ -175,7 +175,7 @@ impl Replacement<'_> {
         rewrite: Rewrite<'_>,
         digests: &Digests,
     ) -> Result<Stanza<'p>> {
-        let fields = digests.stanza(&Stamp::of_open(&staged.file)?, rewrite.entries());
+        let fields = digests.evaluated_stanza(&Stamp::of_open(&staged.file)?, rewrite.entries());
         Ok(Stanza {
             index,
             package,

@@ -46,18 +46,30 @@ const SINGLE_WORDS: [&str; 10] = [
 pub type Fields = Vec<(&'static str, String)>;
 
 /// Fields in one allocation, for when thousands have to wait for their index.
-pub struct PackedFields(Box<str>);
+pub struct PackedFields {
+    lines: Box<str>,
+}
 
 impl PackedFields {
     pub fn new(fields: &Fields) -> Self {
-        let parts = fields
-            .iter()
-            .flat_map(|(key, value)| [key, " ", value, "\n"]);
-        Self(parts.collect::<Vec<_>>().concat().into())
+        Self::pack(fields.iter().map(|(key, value)| (*key, value.as_str())))
+    }
+
+    /// These fields, with another value for one of them.
+    pub fn with(&self, key: &str, value: &str) -> Self {
+        let fields = self.unpack().into_iter();
+        Self::pack(fields.map(|(name, old)| (name, if name == key { value } else { old })))
+    }
+
+    fn pack<'a>(fields: impl Iterator<Item = (&'a str, &'a str)>) -> Self {
+        let parts = fields.flat_map(|(key, value)| [key, " ", value, "\n"]);
+        Self {
+            lines: parts.collect::<Vec<_>>().concat().into(),
+        }
     }
 
     pub fn unpack(&self) -> Vec<(&str, &str)> {
-        self.0
+        self.lines
             .split('\n')
             .filter_map(|line| line.split_once(' '))
             .collect()
@@ -179,6 +191,12 @@ impl Block {
             .filter(|&(found, _)| found == key.as_bytes())
             .last()
             .map(|(_, value)| value)
+    }
+
+    /// For how many seconds a header lets clients keep their copy of the index without asking.
+    pub fn ttl(&self) -> Option<f64> {
+        let seconds = str::from_utf8(self.get("TTL")?).ok()?.parse().ok()?;
+        (seconds > 0.0).then_some(seconds)
     }
 
     /// The file that a stanza belongs to, relative to the index.

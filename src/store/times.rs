@@ -5,8 +5,11 @@ use std::time::{Duration, SystemTime};
 
 use super::disk::file::Stamp;
 
-/// How many seconds a package's mtime may be ahead of the clock.
+/// How many seconds repeated saves may put a package's mtime ahead of the clock.
 const MAX_LEAD: u64 = 30;
+/// A package can be further ahead, by a second for each namesake that it had to avoid. From this
+/// many seconds on, its mtime is taken to come from a wrong clock.
+const WRONG_CLOCK: u64 = 2 * MAX_LEAD;
 /// A client asks for an index that is newer than its copy's `TIMESTAMP` by more than this.
 const CLIENT_TOLERANCE: u64 = 5;
 
@@ -30,7 +33,7 @@ impl PackageTime {
     fn at(now: Duration, old_mtime: u64, old_len: u64) -> Self {
         let (lead, min_len) = match old_mtime.checked_sub(now.as_secs()) {
             Some(lead) if lead + 1 < MAX_LEAD => (lead + 1, 0),
-            Some(lead) if lead < MAX_LEAD => (lead, old_len + 1),
+            Some(lead) if lead < WRONG_CLOCK => (lead, old_len + 1),
             _ => (0, 0),
         };
         Self {
@@ -133,6 +136,8 @@ mod tests {
             assert!(next > version);
             version = next;
         }
+        let past_a_namesake = PackageTime::at(now, now.as_secs() + MAX_LEAD, 50);
+        assert_eq!(past_a_namesake.min_len, 51);
         let from_a_wrong_clock = PackageTime::at(now, 9000, 50);
         assert_eq!(from_a_wrong_clock.mtime, SystemTime::UNIX_EPOCH + now);
     }

@@ -1,5 +1,7 @@
 //! `Packages` and `Packages.gz` follow every save.
 
+mod namesakes;
+
 use crate::support::*;
 
 #[test]
@@ -214,6 +216,26 @@ fn repo_revisions_follows_an_edit_where_a_stanza_has_it() {
     );
     host.sh("rm mnt/*/REPO_REVISIONS; xpakfs check binpkgs");
     assert!(!host.index().contains("REPO_REVISIONS"));
+}
+
+#[test]
+fn the_first_save_warns_of_a_ttl_in_the_header() {
+    for (ttl, expected) in [("3600", 1), ("0", 0), ("soon", 0)] {
+        let host = Host::with(Format::Xpak, &["bar", "foo"]);
+        host.sh(&format!("sed -i '1a TTL: {ttl}' binpkgs/Packages"));
+        let warnings = |log: &str| log.matches("up to 3600 seconds").count();
+        let mount = host.mount();
+        host.sh("cat mnt/*/USE");
+        assert_eq!(mount.log(), "");
+        host.sh("sed -i s/old/new/ mnt/*/RDEPEND; sync mnt; echo a >mnt/foo-1.0/USE");
+        let log = mount.finish();
+        assert_eq!((warnings(&log), log.lines().count()), (expected, expected));
+
+        for command in ["move --rule 'move dev-libs/new a/b'", "undo"] {
+            let log = host.sh(&format!("xpakfs {command} binpkgs 2>&1"));
+            assert_eq!(warnings(&log), expected, "{command}");
+        }
+    }
 }
 
 #[test]

@@ -8,6 +8,7 @@ mod backlog;
 mod file;
 mod header;
 pub mod marker;
+mod namesakes;
 mod offsets;
 mod pending;
 mod reindex;
@@ -15,6 +16,7 @@ mod staged;
 mod update;
 mod write;
 
+use std::fs::File;
 use std::path::Path;
 use std::sync::Arc;
 use std::thread;
@@ -29,6 +31,7 @@ pub use self::file::{
     read, stanza_path,
 };
 use self::marker::Markers;
+use self::namesakes::Namesakes;
 use self::offsets::StanzaOffsets;
 use self::pending::{Pending, SavedVersion};
 pub use self::reindex::Correction;
@@ -50,6 +53,8 @@ use crate::format::index::PackedFields;
 pub struct Stanza<'a> {
     pub index: &'a Path,
     pub package: &'a Path,
+    /// The package's next version, which is not in place yet.
+    pub file: &'a File,
     pub fields: PackedFields,
     pub started: Instant,
 }
@@ -60,11 +65,17 @@ struct FileChange<'a> {
     package: &'a Path,
     /// The package's directory.
     dir: &'a Dir,
-    /// The new file's digest and stanza. `None` if the file is deleted.
-    new: Option<(&'a str, PackedFields)>,
+    /// `None` if the file is deleted.
+    new: Option<NewFile<'a>>,
     /// The file that is replaced. `None` if the package is added or deleted.
     replaced: Option<&'a Stamp>,
     started: Instant,
+}
+
+struct NewFile<'a> {
+    file: &'a File,
+    md5: &'a str,
+    fields: PackedFields,
 }
 
 pub struct Indexes {
@@ -181,9 +192,10 @@ impl Indexes {
     pub(super) fn rehearse(&self, stanza: &Stanza<'_>) -> Result<()> {
         let dir = Dir::open(stanza.index)?;
         let lock = Lock::acquire(&dir, PLAIN.as_ref())?;
-        let update = Update::Refresh(&stanza.fields);
-        self.stage(&lock, stanza.package, update, stanza.started)
-            .map(drop)
+        if !self.backlog.may_defer(stanza.started) {
+            stage(&lock, stanza.package, Update::Refresh(&stanza.fields))?;
+        }
+        Ok(())
     }
 
     /// Takes over a stanza that a dead process has left pending, with `marker`.
@@ -265,12 +277,18 @@ impl Indexes {
         let index_dir = Dir::open(index)?;
         let mut lock = Lock::acquire(&index_dir, PLAIN.as_ref())?;
         let mut pending = Pending::new(change.markers()?);
-        let fields = change.new.map(|(_, fields)| Arc::new(fields));
+        let is_deferred = self.backlog.may_defer(started);
+        if !is_deferred {
+            self.offsets.refresh(index)?;
+        }
+        let fields = change.new.map(|new| self.set_apart(index, package, new));
+        let fields = fields.transpose()?.map(Arc::new);
         let update = match &fields {
             Some(fields) => pending.update_with(fields),
             None => Update::Drop,
         };
-        let write = self.stage(&lock, package, update, started)?;
+        let write = (!is_deferred).then(|| stage(&lock, package, update));
+        let write = write.transpose()?;
 
         let name = package.file_name().unwrap_or_default();
         let before = change.replaced.copied().or_else(|| dir.stamp(name).ok());
@@ -310,22 +328,28 @@ impl Indexes {
             None => lock.leave_file(),
         }
         self.backlog.count_save(started);
+        self.warn_of_ttl(index);
         Ok(acted)
     }
 
-    /// Stages the index with the update. `None` if the save is part of a run that shares writes.
-    fn stage<'a>(
-        &self,
-        lock: &'a Lock<'_>,
-        package: &'a Path,
-        update: Update<'a>,
-        started: Instant,
-    ) -> Result<Option<IndexWrite<'a>>> {
-        if self.backlog.may_defer(started) {
-            return Ok(None);
+    /// Keeps a new file apart from the namesakes that its index is known to list, and returns the
+    /// fields of its stanza.
+    fn set_apart(&self, index: &Path, package: &Path, new: NewFile<'_>) -> Result<PackedFields> {
+        let namesakes = Namesakes::listed(&self.offsets, index, package)?;
+        Ok(match namesakes.set_apart(new.file)? {
+            Some(mtime) => new.fields.with("MTIME", &mtime.to_string()),
+            None => new.fields,
+        })
+    }
+
+    fn warn_of_ttl(&self, index: &Path) {
+        if let Some(ttl) = self.offsets.unreported_ttl(index) {
+            log::warn!(
+                "{}: has a TTL, so clients keep their old copy for up to {ttl} seconds, and until \
+                 then changed packages fail their digests; see PORTAGE_BINHOST_TTL",
+                index.join(PLAIN).display()
+            );
         }
-        let update = Some(update);
-        IndexWrite::stage(lock, &[Wanted { package, update }], Timing::Final).map(Some)
     }
 
     fn flush_all(&self, timing: Timing) -> Result<()> {
@@ -379,6 +403,7 @@ impl Indexes {
             return Ok(());
         }
 
+        namesakes::set_pending_apart(&self.offsets, &self.reader, index, &mut stanzas)?;
         let mut wanted = Vec::new();
         for (package, pending) in &mut stanzas {
             let update = pending.update_now(&self.reader, index, package)?;
@@ -394,7 +419,11 @@ impl<'a> FileChange<'a> {
             index: stanza.index,
             package: stanza.package,
             dir,
-            new: Some((md5, stanza.fields)),
+            new: Some(NewFile {
+                file: stanza.file,
+                md5,
+                fields: stanza.fields,
+            }),
             replaced,
             started: stanza.started,
         }
@@ -412,7 +441,13 @@ impl<'a> FileChange<'a> {
         let saved = self
             .new
             .as_ref()
-            .map(|&(md5, _)| Marker::Saved(md5.to_owned()));
+            .map(|new| Marker::Saved(new.md5.to_owned()));
         Ok(listing.into_iter().chain(saved).collect())
     }
+}
+
+/// Stages the locked index with one update.
+fn stage<'a>(lock: &'a Lock<'_>, package: &'a Path, update: Update<'a>) -> Result<IndexWrite<'a>> {
+    let update = Some(update);
+    IndexWrite::stage(lock, &[Wanted { package, update }], Timing::Final)
 }

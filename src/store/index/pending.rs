@@ -101,7 +101,9 @@ impl Pending {
         let version = retry_if_stale(|| {
             let opened = reader.open(package)?;
             let (stamp, digests) = (opened.stamp(), Digests::of_file(&opened.file).at(package)?);
-            let fields = Arc::new(PackedFields::new(&digests.stanza(&stamp, &opened.draft()?)));
+            let fields = Arc::new(PackedFields::new(
+                &digests.evaluated_stanza(&stamp, &opened.draft()?),
+            ));
             let marker = Marker::Saved(digests.md5);
             let is_marked =
                 self.markers.contains(&marker) || marker::is_trusted(index, package, &marker);

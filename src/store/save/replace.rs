@@ -55,6 +55,7 @@ impl Replacement<'_> {
         self.indexes.rehearse(&Stanza {
             index,
             package: opened.path,
+            file: &staged.file,
             fields: PackedFields::new(&entry_fields(rewrite.entries())),
             started: self.started,
         })
@@ -171,7 +172,7 @@ impl Replacement<'_> {
         &self,
         index: &'p Path,
         package: &'p Path,
-        staged: &Staged<'_>,
+        staged: &'p Staged<'_>,
         rewrite: Rewrite<'_>,
         digests: &Digests,
     ) -> Result<Stanza<'p>> {
@@ -179,6 +180,7 @@ impl Replacement<'_> {
         Ok(Stanza {
             index,
             package,
+            file: &staged.file,
             fields: PackedFields::new(&fields),
             started: self.started,
         })

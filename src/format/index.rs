@@ -89,34 +89,36 @@ pub fn entry_fields(draft: &Draft) -> Fields {
 
 /// The header or a stanza: `KEY: value` lines and the blank line after them.
 #[derive(Clone, Default)]
-pub struct Block(Vec<u8>);
+pub struct Block {
+    bytes: Vec<u8>,
+}
 
 impl Block {
     /// Replaces this block with the next one. Returns false at the end of the index.
     pub fn read_next(&mut self, index: &mut impl BufRead) -> Result<bool> {
-        self.0.clear();
+        self.bytes.clear();
         let mut index = index.take(MAX_BLOCK);
         loop {
-            let start = self.0.len();
-            index.read_until(b'\n', &mut self.0)?;
+            let start = self.bytes.len();
+            index.read_until(b'\n', &mut self.bytes)?;
             ensure!(
                 index.limit() > 0,
                 "a stanza is over the limit of {} MiB",
                 MAX_BLOCK >> 20
             );
-            if is_blank(&self.0[start..]) {
-                return Ok(!self.0.is_empty());
+            if is_blank(&self.bytes[start..]) {
+                return Ok(!self.bytes.is_empty());
             }
         }
     }
 
     pub fn bytes(&self) -> &[u8] {
-        &self.0
+        &self.bytes
     }
 
     /// Whether this is only a blank line, where Portage stops reading.
     pub fn is_empty(&self) -> bool {
-        is_blank(&self.0)
+        is_blank(&self.bytes)
     }
 
     /// Where a new stanza goes among the others: by `CPV` as text, and then by build id.
@@ -132,7 +134,7 @@ impl Block {
     /// Ends the block with a blank line if it has none, so that another can follow.
     pub fn end(&mut self) {
         while !self.lines().last().is_some_and(is_blank) {
-            self.0.push(b'\n');
+            self.bytes.push(b'\n');
         }
     }
 
@@ -148,21 +150,21 @@ impl Block {
             else {
                 return true;
             };
-            let is_single_word = || SINGLE_WORDS.iter().any(|it| it.as_bytes() == key);
+            let is_single_word = || SINGLE_WORDS.iter().any(|word| word.as_bytes() == key);
             gap.is_ascii_whitespace() && (untrimmed.len() == value.len() || !is_single_word())
         };
-        str::from_utf8(&self.0).is_ok()
-            && memchr::memchr(b'\r', &self.0).is_none()
+        str::from_utf8(&self.bytes).is_ok()
+            && memchr::memchr(b'\r', &self.bytes).is_none()
             && self.lines().all(|line| is_blank(line) || is_field(line))
     }
 
     /// Makes the block well formed and ends it, so that another can follow.
     pub fn mend(&mut self) {
-        if !self.is_well_formed() || !self.0.ends_with(b"\n\n") {
+        if !self.is_well_formed() || !self.bytes.ends_with(b"\n\n") {
             let fields = self.lines().filter_map(split);
             let lines = fields.flat_map(|(key, value)| [key, b": ", value, b"\n"]);
             let bytes = lines.chain([&b"\n"[..]]).collect::<Vec<_>>().concat();
-            self.0 = String::from_utf8_lossy(&bytes).replace('\r', " ").into();
+            self.bytes = String::from_utf8_lossy(&bytes).replace('\r', " ").into();
         }
     }
 
@@ -266,11 +268,11 @@ impl Block {
             bytes.extend(format!("{key}: {value}\n").bytes());
         }
         bytes.extend(lines[at..].concat());
-        self.0 = bytes;
+        self.bytes = bytes;
     }
 
     fn lines(&self) -> impl Iterator<Item = &[u8]> {
-        let mut rest = &*self.0;
+        let mut rest = &*self.bytes;
         std::iter::from_fn(move || {
             let len = memchr::memchr(b'\n', rest).map_or(rest.len(), |newline| newline + 1);
             rest.split_off(..len).filter(|line| !line.is_empty())
@@ -309,11 +311,14 @@ mod tests {
             .iter()
             .map(|&(name, value)| (name.into(), value.into()))
             .collect();
-        let mut block = Block(stanza.to_vec());
+        let mut block = Block {
+            bytes: stanza.to_vec(),
+        };
         let mut fields = entry_fields(&draft);
         fields.retain(|&(key, _)| key != "CPV");
-        block.update(&Block(b"CHOST: x86\nREPO: gentoo\n\n".to_vec()), &fields);
-        block.0.escape_ascii().to_string().replace("\\n", "|")
+        let bytes = b"CHOST: x86\nREPO: gentoo\n\n".to_vec();
+        block.update(&Block { bytes }, &fields);
+        block.bytes.escape_ascii().to_string().replace("\\n", "|")
     }
 
     #[test]

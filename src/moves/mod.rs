@@ -67,10 +67,10 @@ pub fn plan<'a>(
             Err(error) if error.errno() == Errno::NOENT => return,
             Err(error) => return plan.failures.push((path, error)),
         };
-        match (needs.is_outdated, needs.is_protected) {
-            (true, true) => plan.signed.push(path),
-            (true, false) => plan.updates.push(path),
-            (false, _) => {}
+        if needs.is_outdated && needs.is_protected {
+            plan.signed.push(path);
+        } else if needs.is_outdated {
+            plan.updates.push(path);
         }
         for copy in needs.copies {
             match copy {

@@ -68,7 +68,10 @@ pub enum Timing {
 impl IndexTime {
     /// The times of an index that is made from nothing.
     pub fn first() -> Self {
-        Self::at(now().as_secs(), 0, true)
+        Self {
+            timestamp: now().as_secs().saturating_sub(CLIENT_TOLERANCE),
+            is_new: true,
+        }
     }
 
     /// The times of the version that replaces the file `old`, whose header has `timestamp`.
@@ -78,10 +81,10 @@ impl IndexTime {
         let (written, now) = (now.saturating_sub(age).as_secs(), now.as_secs());
         // The mtime is asked too, because the kernel dates files by a clock that may be a tick
         // late.
-        let has_rested = written != now && old.mtime_seconds().try_into() != Ok(now);
+        let is_from_earlier_second = written != now && old.mtime_seconds().try_into() != Ok(now);
         match timing {
             Timing::MidRun => Self::mid_run(now, timestamp.unwrap_or(0)),
-            Timing::Final => Self::at(now, timestamp.unwrap_or(0), has_rested),
+            Timing::Final => Self::at(now, timestamp.unwrap_or(0), is_from_earlier_second),
         }
     }
 
@@ -93,9 +96,10 @@ impl IndexTime {
         }
     }
 
-    /// `has_rested` says that the version with the `TIMESTAMP` `old` is from an earlier second.
-    fn at(now: u64, old: u64, has_rested: bool) -> Self {
-        let next = old.saturating_add(has_rested.into());
+    /// `old` is the last version's `TIMESTAMP`. It rises only if that version was written in an
+    /// earlier second than `now`.
+    fn at(now: u64, old: u64, is_from_earlier_second: bool) -> Self {
+        let next = old.saturating_add(is_from_earlier_second.into());
         let timestamp = next.clamp(now.saturating_sub(CLIENT_TOLERANCE), now);
         Self {
             timestamp,
@@ -126,15 +130,15 @@ mod tests {
 
     #[test]
     fn no_two_versions_of_a_package_share_their_second_and_length() {
-        let (mut version, mut now) = ((1000, 50), Duration::from_secs(1000));
+        let (mut second, mut len, mut now) = (1000, 50, Duration::from_secs(1000));
         for _ in 0..500 {
             now += Duration::from_millis(30);
-            let next = PackageTime::at(now, version.0, version.1);
+            let next = PackageTime::at(now, second, len);
             let mtime = next.mtime.duration_since(SystemTime::UNIX_EPOCH).unwrap();
             assert!(mtime >= now && mtime <= now + Duration::from_secs(30));
             let next = (mtime.as_secs(), next.min_len.max(50));
-            assert!(next > version);
-            version = next;
+            assert!(next > (second, len));
+            (second, len) = next;
         }
         let past_a_namesake = PackageTime::at(now, now.as_secs() + MAX_LEAD, 50);
         assert_eq!(past_a_namesake.min_len, 51);
@@ -146,7 +150,8 @@ mod tests {
     fn a_write_in_a_run_leaves_a_second_for_the_last() {
         let mid_run = IndexTime::mid_run(1000, 993);
         assert_eq!((mid_run.timestamp, mid_run.is_new), (994, true));
-        assert!(IndexTime::at(1000, mid_run.timestamp, false).is_new);
+        let is_from_earlier_second = false;
+        assert!(IndexTime::at(1000, mid_run.timestamp, is_from_earlier_second).is_new);
         assert!(!IndexTime::mid_run(1000, 994).is_new);
     }
 

@@ -222,7 +222,8 @@ impl Line {
         match &self.action {
             Action::Move { to } => {
                 let moved = atom.with_name(to);
-                let blocks_owner = atom.is_blocker() && owner.is_some_and(|it| it.matches(&moved));
+                let blocks_owner =
+                    atom.is_blocker() && owner.is_some_and(|owner| owner.matches(&moved));
                 (!blocks_owner).then_some(moved)
             }
             Action::SlotMove {
@@ -232,7 +233,9 @@ impl Line {
             } => {
                 // Nothing tells whether the atom means the versions that have moved.
                 let is_for_all = Atom::parse(moved).ok()?.version().is_none();
-                let sub_slot = atom.sub_slot().map(|it| if it == from { to } else { it });
+                let sub_slot = atom
+                    .sub_slot()
+                    .map(|own| if own == from { to } else { own });
                 (is_for_all && atom.slot()? == from)
                     .then(|| atom.with_slot(&join_slots(to, sub_slot)))
             }
@@ -253,7 +256,10 @@ impl Form {
 
     pub fn identity(&self) -> Identity {
         let (category, pn) = self.name.split_once('/').unwrap_or_default();
-        let version = self.version().map(|it| it.to_string()).unwrap_or_default();
+        let version = self
+            .version()
+            .map(|version| version.to_string())
+            .unwrap_or_default();
         Identity {
             category: category.to_owned(),
             pn: pn.to_owned(),
@@ -419,8 +425,12 @@ mod tests {
             "move a/a a/b\r\n\r\n# note\nmove a/a\nmove a/a a/b-1\nmove a/a ../b\n\
              slotmove !a/a 0 1\nslotmove a/a 0 1/2\nslotmove a/a-1 0 1\n slotmove\ta/a 0 1",
         );
-        assert!(faults.iter().map(|fault| fault.0).eq(3..=9), "{faults:?}");
+        assert!(
+            faults.iter().map(|&(number, _)| number).eq(3..=9),
+            "{faults:?}"
+        );
         assert_eq!(updates.lines.len(), 2);
-        assert!(updates.read("m\0o\0v\0e\0")[0].1.contains("UTF-16"));
+        let (_, fault) = &updates.read("m\0o\0v\0e\0")[0];
+        assert!(fault.contains("UTF-16"));
     }
 }

@@ -220,7 +220,9 @@ impl Indexes {
                 let last_write = *indexes.flushing.lock();
                 let timing = indexes.backlog.wait_until_due(last_write);
                 let outcome = indexes.flush_all(timing);
-                if let (Err(error), false) = (&outcome, was_failing) {
+                if let Err(error) = &outcome
+                    && !was_failing
+                {
                     log::error!("the index is behind, and will be tried again: {error}");
                 }
                 was_failing = outcome.is_err();

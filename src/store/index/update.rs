@@ -31,8 +31,8 @@ pub fn write(
     let mut added = added(&header, updates);
     let changes_count = |update: &Update<'_>| !matches!(update, Update::Refresh(_));
     if updates.values().any(changes_count) {
-        let kept = count(&mut stanzas, |it| {
-            !update_of(it).is_some_and(|it| changes_count(&it))
+        let kept = count(&mut stanzas, |stanza| {
+            !update_of(stanza).is_some_and(|update| changes_count(&update))
         })?;
         header.set("PACKAGES", Some(&(kept + added.len()).to_string()));
         header.end();
@@ -109,7 +109,9 @@ mod tests {
         let (mut header, mut out) = (Block::default(), Vec::new());
         let mut index = Cursor::new(index.replace('|', "\n"));
         header.read_next(&mut index).unwrap();
-        let updates = updates.iter().map(|&(path, it)| (path.as_bytes(), it));
+        let updates = updates
+            .iter()
+            .map(|&(path, update)| (path.as_bytes(), update));
         write(header, index, &updates.collect(), &mut out).unwrap();
         String::from_utf8(out).unwrap().replace('\n', "|")
     }

@@ -7,7 +7,7 @@ use std::ffi::OsStr;
 use std::path::Path;
 use std::time::Instant;
 
-use super::rewrite::{Rewrite, Rewriter};
+use super::rewrite::{Hashing, Rewrite, Rewriter};
 use crate::error::{Errno, Error, Result};
 use crate::format::index::{PackedFields, entry_fields};
 use crate::store::digest::Digests;
@@ -47,7 +47,8 @@ impl Replacement<'_> {
     /// Writes what `run` would write, and throws it away.
     pub fn rehearse(&self, opened: &Opened<'_>, rewrite: Rewrite<'_>) -> Result<()> {
         let staged = Staged::create(&self.lock, self.name)?;
-        self.rewriter.rewrite(opened, rewrite, &staged, false)?;
+        self.rewriter
+            .rewrite(opened, rewrite, &staged, Hashing::Skipped)?;
         let Some(index) = self.indexes.find(opened.path)? else {
             return Ok(());
         };
@@ -153,9 +154,8 @@ impl Replacement<'_> {
         index: Option<&Path>,
     ) -> Result<(Staged<'_>, Option<Digests>)> {
         let staged = Staged::create(&self.lock, self.name)?;
-        let digests = self
-            .rewriter
-            .rewrite(old, rewrite, &staged, index.is_some())?;
+        let hashing = index.map_or(Hashing::Skipped, |_| Hashing::Needed);
+        let digests = self.rewriter.rewrite(old, rewrite, &staged, hashing)?;
         if let Some((index, digests)) = index.zip(digests.as_ref())
             && !old.package.has_own_digests()
         {

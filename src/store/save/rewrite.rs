@@ -42,6 +42,13 @@ impl<'a> Rewrite<'a> {
     }
 }
 
+/// Whether a rewrite computes the digests of the new file. Only a stanza needs them.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Hashing {
+    Needed,
+    Skipped,
+}
+
 /// Writes new versions of packages. Its caches spare a save the work that an earlier one has done.
 pub struct Rewriter {
     key: Option<Key>,
@@ -124,7 +131,7 @@ impl Rewriter {
         old: &Opened<'_>,
         rewrite: Rewrite<'_>,
         staged: &Staged<'_>,
-        needs_digests: bool,
+        hashing: Hashing,
     ) -> Result<Option<Digests>> {
         let time = PackageTime::after(&old.stamp());
         let pieces = self.pieces(old, rewrite, time.min_len)?;
@@ -137,7 +144,7 @@ impl Rewriter {
             staged.finish(&old.file)?;
             read_back(&staged.file, rewrite.entries())
         };
-        if !needs_digests {
+        if hashing == Hashing::Skipped {
             return write().and_then(|()| finish()).map(|()| None);
         }
         let checkpoint = self.checkpoints.get(&old.stamp());

@@ -38,7 +38,9 @@ fn a_client_gets_every_change(start: fn(&Host) -> Server) {
     host.sh(&format!("{burst}; sync mnt"));
     client.portage("emerge -pG foo; emerge -pG foo");
     eventually("the answer that nothing is new", || {
-        server.last_request().contains("Packages.gz HTTP/1.1\" 304")
+        // An old Portage asks for `Packages`, and a new one for `Packages.gz`.
+        let request = server.last_request();
+        request.contains("/Packages") && request.contains("HTTP/1.1\" 304")
     });
     eventually("the next second", || {
         let mtime = fs::metadata(host.source.join("Packages"))

@@ -13,7 +13,7 @@ use crate::format::metadata::{Atom, sonames, split_version};
 use crate::format::name::FileName;
 
 pub struct Catalog {
-    /// Sorted by name.
+    /// Sorted by name, with the builds of one version together.
     offers: Vec<Offer>,
     by_name: HashMap<Box<str>, Range<usize>>,
     /// `SONAME ABI`, so that the versions of one library are neighbours.
@@ -25,7 +25,7 @@ pub struct Catalog {
 
 impl Catalog {
     pub fn new(mut offers: Vec<Offer>, unsound_files: &HashSet<PathBuf>) -> Self {
-        offers.sort_unstable_by(|a, b| a.name().cmp(b.name()));
+        offers.sort_unstable_by(|a, b| (a.name(), a.cpv(), a.build).cmp(&(b.name(), b.cpv(), b.build)));
         let (mut by_name, mut provided) = (HashMap::new(), Vec::new());
         for (at, offer) in offers.iter_mut().enumerate() {
             by_name.entry(offer.name().into()).or_insert(at..at).end += 1;
@@ -51,6 +51,11 @@ impl Catalog {
     pub fn named(&self, name: &str) -> &[Offer] {
         let range = self.by_name.get(name).cloned();
         &self.offers[range.unwrap_or_default()]
+    }
+
+    /// The builds of each `CATEGORY/PF`.
+    pub fn versions(&self) -> impl Iterator<Item = &[Offer]> {
+        self.offers.chunk_by(|a, b| a.cpv() == b.cpv())
     }
 
     pub fn provides(&self, abi: &str, soname: &str) -> bool {

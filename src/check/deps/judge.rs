@@ -1,61 +1,49 @@
 //! Which of a build's needs are not met, and the finding for each.
 
 use std::collections::{BTreeMap, HashMap};
-use std::path::Path;
 use std::rc::Rc;
 
-use super::build::Build;
-use super::catalog::Catalog;
-use super::miss::{Distance, Market, Miss};
-use crate::check::finding::{Finding, Remedy};
-use crate::format::metadata::{Atom, Profile, Term, UNSATISFIABLE, settled, sonames};
+use super::build::{Build, needed_atom};
+use super::market::Market;
+use super::miss::{Distance, Miss};
+use super::typos::Typos;
+use super::wording::clipped;
+use crate::format::metadata::{Term, UNSATISFIABLE, sonames};
 
-/// The dependencies that emerge resolves for a binary package.
-const ENTRIES: [&str; 3] = ["IDEPEND", "PDEPEND", "RDEPEND"];
 /// How many atoms' verdicts are remembered before they are all forgotten.
 const MAX_VERDICTS: usize = 1024;
-/// The most bytes that a finding shows of one atom, group or list.
-const MAX_SHOWN: usize = 300;
 
 pub struct Judge<'a> {
     market: Market<'a>,
+    typos: &'a Typos,
     /// Many packages have the same atom, and the package that it names may have many builds.
     verdicts: HashMap<String, Option<Rc<Miss>>>,
 }
 
-/// A need that is not met.
-pub struct Need {
-    problem: String,
-    miss: Rc<Miss>,
-}
-
 impl<'a> Judge<'a> {
-    pub fn new(catalogs: [&'a Catalog; 2], profile: &'a Profile) -> Self {
+    pub fn new(market: Market<'a>, typos: &'a Typos) -> Self {
         Self {
-            market: Market { catalogs, profile },
+            market,
+            typos,
             verdicts: HashMap::new(),
         }
     }
 
-    /// The build's unmet needs, sorted and with no repeats. A malformed entry is passed over,
-    /// since it is a finding of its own.
-    pub fn unmet(&mut self, build: &Build) -> Vec<Need> {
+    /// The build's unmet needs, by the sentence that states each.
+    pub fn unmet(&mut self, build: &Build) -> BTreeMap<String, Rc<Miss>> {
         let mut unmet = BTreeMap::new();
-        for entry in ENTRIES {
-            for term in settled(build.entry(entry), build.entry("USE")) {
-                if let Some((atom, miss)) = self.nearest_miss(&term) {
-                    unmet.insert(format!("{entry} {}", problem(&term, atom, &miss)), miss);
-                }
+        for (entry, term) in build.needs() {
+            if let Some((atom, miss)) = self.nearest_miss(&term) {
+                unmet.insert(format!("{entry} {}", problem(&term, atom, &miss)), miss);
             }
         }
         for (abi, soname) in sonames(build.entry("REQUIRES")) {
-            if let Some(miss) = self.market.soname(abi, soname) {
+            if let Some(miss) = Miss::of_soname(self.market, abi, soname) {
                 let need = format!("{soname} for {abi}");
                 unmet.insert(format!("REQUIRES {}", needs(&need, &miss)), miss.into());
             }
         }
-        let need = |(problem, miss)| Need { problem, miss };
-        unmet.into_iter().map(need).collect()
+        unmet
     }
 
     /// The atom to blame for a term that is not met.
@@ -63,11 +51,11 @@ impl<'a> Judge<'a> {
         match term {
             Term::Word(word) => Some((word, self.verdict(word)?)),
             Term::AllOf(members) => {
-                let misses = members.iter().filter_map(|it| self.nearest_miss(it));
+                let misses = members.iter().filter_map(|term| self.nearest_miss(term));
                 misses.max_by_key(|(_, miss)| miss.distance)
             }
             Term::AnyOf(members) => {
-                let misses = members.iter().map(|it| self.nearest_miss(it));
+                let misses = members.iter().map(|term| self.nearest_miss(term));
                 let misses = misses.collect::<Option<Vec<_>>>()?;
                 misses.into_iter().min_by_key(|(_, miss)| miss.distance)
             }
@@ -78,8 +66,8 @@ impl<'a> Judge<'a> {
         if let Some(known) = self.verdicts.get(word) {
             return known.clone();
         }
-        let atom = Atom::parse(word).ok().filter(|atom| !atom.is_blocker());
-        let verdict = atom.and_then(|atom| self.market.atom(&atom)).map(Rc::new);
+        let miss = needed_atom(word).and_then(|atom| Miss::of_atom(self.market, self.typos, &atom));
+        let verdict = miss.map(Rc::new);
         if self.verdicts.len() == MAX_VERDICTS {
             self.verdicts.clear();
         }
@@ -88,37 +76,11 @@ impl<'a> Judge<'a> {
     }
 }
 
-impl Need {
-    /// The missing package or soname, if nothing on offer comes near it.
-    pub fn unknown(&self) -> Option<String> {
-        (self.miss.distance == Distance::Unknown).then(|| self.miss.missing.clone())
-    }
-
-    /// `is_spare` says that another build of the same version can be installed.
-    pub fn finding(self, path: &Path, is_spare: bool) -> Finding {
-        let advice = if is_spare {
-            "another build of this version is fine, so this one can be deleted"
-        } else {
-            &self.miss.advice
-        };
-        Finding {
-            path: path.to_owned(),
-            problem: self.problem,
-            remedy: Remedy::Supply {
-                missing: clipped(&self.miss.missing),
-                advice: clipped(advice),
-            },
-        }
-    }
-}
-
 /// A sentence without its subject, which is the name of the entry. `atom` is the part of `term`
 /// that comes nearest to being met.
 fn problem(term: &Term, atom: &str, miss: &Miss) -> String {
     match term {
-        Term::Word(word) if word == UNSATISFIABLE => {
-            "has an any-of group that its USE leaves empty".to_owned()
-        }
+        _ if atom == UNSATISFIABLE => "has an any-of group that its USE leaves empty".to_owned(),
         Term::Word(_) => needs(atom, miss),
         _ => {
             let [group, atom, reason] = [&term.to_string(), atom, &miss.reason].map(clipped);
@@ -132,9 +94,4 @@ fn needs(need: &str, miss: &Miss) -> String {
     let conjunction = if is_absent { "and" } else { "but" };
     let [need, reason] = [need, &miss.reason].map(clipped);
     format!("needs {need}, {conjunction} {reason}")
-}
-
-fn clipped(text: &str) -> String {
-    let shown = &text[..text.floor_char_boundary(MAX_SHOWN)];
-    [shown, if shown.len() < text.len() { "..." } else { "" }].concat()
 }

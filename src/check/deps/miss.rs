@@ -1,15 +1,13 @@
 //! Why no package meets an atom or provides a soname, and what to do about it.
 
+use std::cmp::Ordering;
 use std::collections::BTreeSet;
-use std::fmt::Display;
 
-use super::catalog::Catalog;
+use super::market::Market;
 use super::offer::Offer;
-use super::spelling::likeness;
-use crate::format::metadata::{Atom, Profile};
-
-/// How many of the versions, slots or sonames on offer a finding lists.
-const MAX_LISTED: usize = 3;
+use super::typos::Typos;
+use super::wording::{listed, use_setting};
+use crate::format::metadata::{Atom, UNSATISFIABLE, Version};
 
 pub struct Miss {
     pub distance: Distance,
@@ -29,166 +27,165 @@ pub enum Distance {
     Version,
     Spelling,
     Unknown,
+    /// An any-of group has no member, so no package could meet it.
+    Impossible,
 }
 
-/// All that is on offer to the packages of one PKGDIR.
-pub struct Market<'a> {
-    pub catalogs: [&'a Catalog; 2],
-    pub profile: &'a Profile,
-}
+impl Miss {
+    fn new(distance: Distance, missing: &str, reason: &str, advice: &str) -> Self {
+        Self {
+            distance,
+            missing: missing.to_owned(),
+            reason: reason.to_owned(),
+            advice: advice.to_owned(),
+        }
+    }
 
-impl Market<'_> {
     /// `None` if a package meets the atom, whose conditions must be settled.
-    pub fn atom(&self, atom: &Atom<'_>) -> Option<Miss> {
-        let name = atom.name();
-        let builds = || self.catalogs.iter().flat_map(|it| it.named(name));
-        let has_version = |it: &&Offer| it.version().is_some_and(|it| atom.matches_version(it));
-        let in_slot = || builds().filter(|it| atom.matches_slot(&it.slot));
-        let matching = || in_slot().filter(has_version);
-        if matching().any(|offer| self.wrong_flags(atom, offer).is_empty()) {
+    pub fn of_atom(market: Market<'_>, typos: &Typos, atom: &Atom<'_>) -> Option<Self> {
+        let builds = market.named(atom.name());
+        if builds.clone().any(|offer| market.meets(atom, offer)) {
             return None;
         }
-        let unsound = self.catalogs.iter().find_map(|it| it.unsound(atom));
-        let (distance, (reason, advice)) = if let Some(file) = unsound {
-            let words = (format!("{file} is not sound"), "mend that first".into());
-            (Distance::Unsound, words)
-        } else if builds().next().is_none() {
-            self.by_name(name)
-        } else if !builds().any(|it| has_version(&it)) {
-            (Distance::Version, by_version(atom, builds(), "there is"))
-        } else if in_slot().next().is_none() {
-            (Distance::Slot, by_slot(atom, builds()))
-        } else if matching().next().is_none() {
-            (
-                Distance::Version,
-                by_version(atom, in_slot(), "that slot has"),
-            )
+        let of_version = builds.clone().filter(|offer| offer.has_version_for(atom));
+        let is_in_slot = |offer: &&Offer| atom.matches_slot(&offer.slot);
+        let in_slot: Vec<_> = builds.clone().filter(is_in_slot).collect();
+        let matching: Vec<_> = of_version.clone().filter(is_in_slot).collect();
+        let builds: Vec<_> = builds.collect();
+        Some(if let Some(file) = market.unsound(atom) {
+            let reason = format!("{file} is not sound");
+            Self::new(Distance::Unsound, atom.name(), &reason, "mend that first")
+        } else if builds.is_empty() {
+            by_name(typos, atom.name())
+        } else if of_version.count() == 0 {
+            by_version(atom, &builds, "there is")
+        } else if in_slot.is_empty() {
+            by_slot(atom, &builds)
+        } else if matching.is_empty() {
+            by_version(atom, &in_slot, "that slot has")
         } else {
-            let matching: Vec<_> = matching().collect();
-            let are_all = matching.len() == builds().count();
-            (Distance::Flags, self.by_flags(atom, &matching, are_all))
-        };
-        Some(Miss {
-            distance,
-            missing: name.to_owned(),
-            reason,
-            advice,
+            by_flags(market, atom, &matching)
         })
     }
 
     /// `None` if a package provides the soname for that ABI.
-    pub fn soname(&self, abi: &str, soname: &str) -> Option<Miss> {
-        if self.catalogs.iter().any(|it| it.provides(abi, soname)) {
+    pub fn of_soname(market: Market<'_>, abi: &str, soname: &str) -> Option<Self> {
+        let mut catalogs = market.catalogs();
+        if catalogs.any(|catalog| catalog.provides(abi, soname)) {
             return None;
         }
         let library = soname.find(".so").map_or(soname, |at| &soname[..at + 3]);
-        let kin = || self.catalogs.iter().flat_map(|it| it.sonames_from(library));
-        let versions: BTreeSet<_> = kin().filter(|it| it.0 == abi).map(|it| it.1).collect();
-        let abis: BTreeSet<_> = kin().filter(|it| it.1 == soname).map(|it| it.0).collect();
-        let (distance, reason, advice) = if !versions.is_empty() {
-            let reason = format!("there is only {}", listed(versions));
-            (Distance::Version, reason, "rebuild it".to_owned())
+        let (mut others, mut abis) = (BTreeSet::new(), BTreeSet::new());
+        for catalog in market.catalogs() {
+            for (other_abi, other) in catalog.sonames_from(library) {
+                others.extend((other_abi == abi).then_some(other));
+                abis.extend((other == soname).then_some(other_abi));
+            }
+        }
+        let (distance, reason, advice) = if !others.is_empty() {
+            let version = |name: &str| name[library.len()..].trim_start_matches('.').to_owned();
+            let versions: Vec<_> = others.iter().map(|other| version(other)).collect();
+            let advice = match compare_with_newest(&version(soname), &versions) {
+                Some(Ordering::Less) => "rebuild it".to_owned(),
+                Some(_) => format!("build a newer version of the package that has {library}"),
+                None => "add the package that provides it, or rebuild this one".to_owned(),
+            };
+            let reason = format!("there is only {}", listed(others));
+            (Distance::Version, reason, advice)
         } else if !abis.is_empty() {
             let reason = format!("it is provided only for {}", listed(abis));
-            (
-                Distance::Flags,
-                reason,
-                format!("build its package for {abi}"),
-            )
+            let advice = format!("build its package for {abi}");
+            (Distance::Flags, reason, advice)
         } else {
             let (reason, advice) = ("no package provides it", "add the package that does");
             (Distance::Unknown, reason.to_owned(), advice.to_owned())
         };
-        Some(Miss {
-            distance,
-            missing: soname.to_owned(),
-            reason,
-            advice,
-        })
-    }
-
-    fn wrong_flags<'a>(&self, atom: &Atom<'a>, offer: &Offer) -> Vec<(&'a str, bool)> {
-        let state = |flag: &str| offer.flags.state(flag, self.profile);
-        atom.unmet_flags(state).collect()
-    }
-
-    fn by_name(&self, name: &str) -> (Distance, (String, String)) {
-        let near = self.catalogs.iter().flat_map(|it| it.lookalikes(name));
-        let meant = near.filter_map(|it| Some((likeness(name, it)?, it))).min();
-        let (distance, advice) = match meant {
-            Some((_, meant)) => (Distance::Spelling, format!("did you mean {meant}?")),
-            None => (Distance::Unknown, "add that package".to_owned()),
-        };
-        (distance, ("no package has that name".to_owned(), advice))
-    }
-
-    /// `builds` match but for their flags. `are_all` is false if the package has other builds.
-    fn by_flags(&self, atom: &Atom<'_>, builds: &[&Offer], are_all: bool) -> (String, String) {
-        let wrong: Vec<_> = builds.iter().map(|it| self.wrong_flags(atom, it)).collect();
-        // The flags break a tie, so that the order in which packages were read does not.
-        let nearest = wrong.iter().min_by_key(|flags| (flags.len(), *flags));
-        let nearest = nearest.map_or(&[][..], Vec::as_slice);
-        let build = if are_all { "build" } else { "matching build" };
-        let is_always_wrong = |flag: &&_| wrong.iter().all(|flags| flags.contains(flag));
-        let Some(&(flag, is_wanted)) = nearest.iter().find(is_always_wrong) else {
-            let reason = format!("no {build} has those flags together");
-            return (reason, format!("build {} with all of them", atom.name()));
-        };
-        let named = if atom.flag_count() == 1 {
-            "that flag"
-        } else {
-            flag
-        };
-        let lacks_flag = |it: &&Offer| it.flags.state(flag, self.profile).is_none();
-        if builds.iter().all(lacks_flag) {
-            let advice = format!("build a version of {} that has it", atom.name());
-            return (format!("no {build} has {named} in IUSE"), advice);
-        }
-        let signed = |&(flag, is_on): &(&str, bool)| [if is_on { "" } else { "-" }, flag].concat();
-        let flags: Vec<_> = nearest.iter().map(signed).collect();
-        let state = if is_wanted { "off" } else { "on" };
-        (
-            format!("every {build} has {named} {state}"),
-            format!("build {} with USE=\"{}\"", atom.name(), flags.join(" ")),
-        )
+        Some(Self::new(distance, soname, &reason, &advice))
     }
 }
 
-fn by_version<'a>(
-    atom: &Atom<'_>,
-    builds: impl Iterator<Item = &'a Offer>,
-    subject: &str,
-) -> (String, String) {
-    let versions: BTreeSet<_> = builds.filter_map(Offer::version).collect();
-    let advice = if versions.last().copied() <= atom.version() {
-        format!("build a newer {}", atom.name())
-    } else {
-        format!(
-            "update this package, or build that version of {}",
-            atom.name()
-        )
+fn by_name(typos: &Typos, name: &str) -> Miss {
+    if name == UNSATISFIABLE {
+        let advice = "rebuild it with a flag that the group names";
+        let missing = "a member for an any-of group";
+        return Miss::new(Distance::Impossible, missing, "its USE leaves it empty", advice);
+    }
+    let (distance, advice) = match typos.meant_by(name) {
+        Some(meant) => (Distance::Spelling, format!("did you mean {meant}?")),
+        None => (Distance::Unknown, "add that package".to_owned()),
     };
-    (format!("{subject} only {}", listed(versions)), advice)
+    Miss::new(distance, name, "no package has that name", &advice)
 }
 
-fn by_slot<'a>(atom: &Atom<'_>, builds: impl Iterator<Item = &'a Offer>) -> (String, String) {
-    let slots: BTreeSet<_> = builds.map(|offer| &offer.slot).collect();
-    // Portage wrote the sub-slot into the atom at build time, and a rebuild writes today's.
-    let advice = if atom.is_bound_to_sub_slot() {
-        "rebuild it".to_owned()
+fn by_version(atom: &Atom<'_>, builds: &[&Offer], subject: &str) -> Miss {
+    let versions: BTreeSet<_> = builds.iter().filter_map(|offer| offer.version()).collect();
+    let name = atom.name();
+    let advice = if atom.is_lower_bound() {
+        format!("build a newer {name}")
+    } else if versions.last().copied() < atom.version() {
+        format!("build that version of {name}")
     } else {
-        format!("build that slot of {}", atom.name())
+        format!("update this package, or build that version of {name}")
     };
-    (format!("there is only {}", listed(slots)), advice)
+    let reason = format!("{subject} only {}", listed(versions));
+    Miss::new(Distance::Version, name, &reason, &advice)
 }
 
-/// The last few of the items, which for versions are the newest.
-fn listed(items: BTreeSet<impl Display>) -> String {
-    let left_out = items.len().saturating_sub(MAX_LISTED);
-    let shown = items.iter().skip(left_out).map(ToString::to_string);
-    let shown = shown.collect::<Vec<_>>().join(", ");
-    match left_out {
-        0 => shown,
-        _ => format!("{shown} and {left_out} more"),
+fn by_slot(atom: &Atom<'_>, builds: &[&Offer]) -> Miss {
+    let name = atom.name();
+    let usable = builds.iter().filter(|offer| offer.has_version_for(atom));
+    let in_slot = usable.filter(|offer| Some(offer.main_slot()) == atom.slot());
+    let sub_slots: Vec<_> = in_slot.map(|offer| offer.sub_slot()).collect();
+    // Portage wrote the sub-slot into the atom at build time, and a rebuild writes today's. That
+    // helps only if the library has moved on, and not if the library here is the stale one.
+    let advice = match compare_with_newest(atom.sub_slot().unwrap_or_default(), &sub_slots) {
+        _ if !atom.is_bound_to_sub_slot() => format!("build that slot of {name}"),
+        Some(Ordering::Less) => "rebuild it".to_owned(),
+        Some(_) => format!("build a newer {name}"),
+        None => format!("build that slot of {name}, or rebuild this package with another"),
+    };
+    let slots: BTreeSet<_> = builds.iter().map(|offer| &offer.slot).collect();
+    let reason = format!("there is only {}", listed(slots));
+    Miss::new(Distance::Slot, name, &reason, &advice)
+}
+
+/// `builds` match the atom but for their flags.
+fn by_flags(market: Market<'_>, atom: &Atom<'_>, builds: &[&Offer]) -> Miss {
+    let name = atom.name();
+    let miss = |reason: String, advice: String| Miss::new(Distance::Flags, name, &reason, &advice);
+    let (build, target) = if builds.len() == market.count(name) {
+        ("build", name)
+    } else {
+        ("matching build", atom.without_flags())
+    };
+    let named = |flag| match atom.flags().count() {
+        1 => "that flag",
+        _ => flag,
+    };
+    let mut always_wrong: Vec<_> = atom.flags().collect();
+    for offer in builds {
+        let wrong: BTreeSet<_> = market.wrong_flags(atom, offer).collect();
+        always_wrong.retain(|flag| wrong.contains(flag));
     }
+    let is_unknown = |flag| !builds.iter().any(|offer| market.has_flag(offer, flag));
+    if let Some((flag, _)) = always_wrong.iter().find(|(flag, _)| is_unknown(flag)) {
+        let reason = format!("no {build} has {} in IUSE", named(flag));
+        return miss(reason, format!("build a version of {name} that has it"));
+    }
+    let Some(&(flag, is_wanted)) = always_wrong.first() else {
+        let reason = format!("no {build} has those flags together");
+        return miss(reason, format!("build {target} with all of them"));
+    };
+    let state = if is_wanted { "off" } else { "on" };
+    miss(
+        format!("every {build} has {} {state}", named(flag)),
+        format!("build {target} with {}", use_setting(atom.flags())),
+    )
+}
+
+/// How a sub-slot, or the number in a soname, compares with the highest of those on offer. `None`
+/// unless they are versions, as a hash or a name is not.
+fn compare_with_newest(wanted: &str, offered: &[impl AsRef<str>]) -> Option<Ordering> {
+    let versions = offered.iter().filter_map(|text| Version::parse(text.as_ref()));
+    Some(Version::parse(wanted)?.cmp(&versions.max()?)).filter(|order| order.is_ne())
 }

@@ -1,17 +1,25 @@
 //! Whether a binhost can meet its own dependencies.
 //!
 //! A [`Survey`] notes what each package offers and needs while `check` reads it. Afterwards each
-//! need is matched on its own, so a package is never blamed for what its dependencies lack.
+//! need is matched on its own, so a package is never blamed for what its dependencies lack. Only
+//! the search for slot conflicts follows dependencies further.
+//!
+//! Following a finding's advice must end the finding, and must break nothing that worked.
 
 mod build;
 mod catalog;
+mod conflict;
 mod installed;
 mod judge;
+mod market;
 mod miss;
 mod offer;
 mod pkgdir;
+mod spare;
 mod spelling;
 mod supply;
+mod typos;
+mod wording;
 
 use std::collections::{BTreeMap, HashSet};
 use std::path::{Path, PathBuf};
@@ -78,14 +86,12 @@ impl<'a> Survey<'a> {
             if !dir.starts_with(source) {
                 supply.add_packages(self.reader, &dir, |path| !path.starts_with(source))?;
             }
-            let inside = report
-                .findings
-                .iter()
-                .filter(|it| it.path.starts_with(&dir));
+            let findings = report.findings.iter();
+            let inside = findings.filter(|finding| finding.path.starts_with(&dir));
             let faults = inside.filter(|finding| finding.remedy.is_for_package());
-            supply.unsound.extend(faults.map(|it| it.path.clone()));
+            supply.unsound.extend(faults.map(|finding| finding.path.clone()));
             let profile = supply::profile(&dir).unwrap_or_default();
-            pkgdirs.push(Pkgdir::new(supply, profile, &given, source));
+            pkgdirs.push(Pkgdir::new(supply, profile, &given, self.reader, source));
         }
         Ok(Unmet { given, pkgdirs })
     }
@@ -97,15 +103,17 @@ impl Unmet {
     }
 
     pub fn findings(&self) -> impl Iterator<Item = Finding> {
-        self.pkgdirs.iter().flat_map(|it| it.findings(&self.given))
+        let pkgdirs = self.pkgdirs.iter();
+        pkgdirs.flat_map(|pkgdir| pkgdir.findings(&self.given))
     }
 
     /// Whether so many packages and sonames are unknown that the base system seems to be missing.
     pub fn lacks_base_system(&self) -> bool {
         let mut unknown = HashSet::new();
-        let mut needs = self.pkgdirs.iter().flat_map(|it| it.needs(&self.given));
-        needs.any(|(_, need)| {
-            unknown.extend(need.unknown());
+        let pkgdirs = self.pkgdirs.iter();
+        let mut names = pkgdirs.flat_map(|pkgdir| pkgdir.unknown(&self.given));
+        names.any(|name| {
+            unknown.insert(name);
             unknown.len() >= MUCH_MISSING
         })
     }

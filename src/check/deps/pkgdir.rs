@@ -7,49 +7,80 @@ use parking_lot::Mutex;
 
 use super::build::Build;
 use super::catalog::Catalog;
-use super::judge::{Judge, Need};
+use super::conflict::{Conflict, Conflicts};
+use super::judge::Judge;
+use super::market::Market;
+use super::miss::Distance;
+use super::spare;
 use super::supply::Supply;
-use crate::check::finding::Finding;
+use super::typos::Typos;
+use super::wording::clipped;
+use crate::check::finding::{Finding, Remedy};
 use crate::format::metadata::Profile;
 use crate::parallel;
-
-/// How many builds a thread judges in one go.
-const BATCH: usize = 256;
+use crate::store::Reader;
 
 pub struct Pkgdir {
     catalog: Catalog,
     profile: Profile,
-    /// The builds in SOURCE that have an unmet need, in the order of their paths.
-    failing: Vec<Build>,
-    /// Each `CATEGORY/PF` that has a sound build with all its needs met.
-    fine: HashSet<String>,
+    typos: Typos,
+    /// The builds in SOURCE that have findings, in the order of their paths.
+    failing: Vec<Failing>,
+}
+
+/// A build with an unmet need or a slot conflict.
+struct Failing {
+    build: Build,
+    conflicts: Vec<Conflict>,
+    /// For a spare build, the advice that takes the place of any other.
+    deletion: Option<String>,
 }
 
 impl Pkgdir {
     /// `given` holds the packages of `--with`. Only builds below `source` get findings.
-    pub fn new(mut supply: Supply, profile: Profile, given: &Catalog, source: &Path) -> Self {
+    pub fn new(
+        mut supply: Supply,
+        profile: Profile,
+        given: &Catalog,
+        reader: &Reader,
+        source: &Path,
+    ) -> Self {
         let catalog = supply.take_catalog();
-        let batches: Vec<_> = supply.builds.chunks(BATCH).collect();
-        let paths = Mutex::new(HashSet::new());
-        parallel::for_each(&batches, |batch| {
-            let mut judge = Judge::new([&catalog, given], &profile);
-            for build in batch.iter().filter(|it| !judge.unmet(it).is_empty()) {
-                paths.lock().insert(build.path.clone());
-            }
-        });
-        let paths = paths.into_inner();
-        let fails = |build: &Build| paths.contains(&build.path);
+        let builds = supply.builds;
+        let market = Market {
+            own: &catalog,
+            given,
+            profile: &profile,
+        };
+        let mut positions = with_unmet_needs(market, &builds);
+        let mut in_order: Vec<_> = positions.iter().copied().collect();
+        in_order.sort_unstable();
+        let typos = Typos::find(market, reader, in_order.iter().map(|&at| &builds[at]));
 
-        let sound = supply.sound_builds();
-        let fine = sound.filter(|it| !fails(it)).map(Build::cpv).collect();
-        let mut failing = supply.builds;
-        failing.retain(|build| fails(build) && build.path.starts_with(source));
-        failing.sort_unstable_by(|a, b| a.path.cmp(&b.path));
+        let search = Conflicts::new(market, &builds);
+        let mut conflicts = search.find();
+        positions.extend(conflicts.keys());
+        let spare = spare::find(market, &builds, &positions);
+        let dependents = search.after_deleting(&spare);
+        drop(search);
+
+        let deletion = |at| match dependents.get(&at) {
+            Some(cpv) => format!("rebuild {cpv} to suit the other build, and then delete this one"),
+            None => "another build of this version is fine, so this one can be deleted".to_owned(),
+        };
+        let numbered = builds.into_iter().enumerate();
+        let failing = numbered
+            .filter(|(at, build)| positions.contains(at) && build.path.starts_with(source))
+            .map(|(at, build)| Failing {
+                build,
+                conflicts: conflicts.remove(&at).unwrap_or_default(),
+                deletion: spare.contains(&at).then(|| deletion(at)),
+            });
         Self {
+            failing: failing.collect(),
             catalog,
             profile,
-            failing,
-            fine,
+            typos,
         }
     }
 
@@ -58,16 +89,62 @@ impl Pkgdir {
     }
 
     pub fn findings<'a>(&'a self, given: &'a Catalog) -> impl Iterator<Item = Finding> {
-        self.needs(given)
-            .map(|(build, need)| need.finding(&build.path, self.fine.contains(&build.cpv())))
-    }
-
-    /// Each need that is not met, after the build that has it.
-    pub fn needs<'a>(&'a self, given: &'a Catalog) -> impl Iterator<Item = (&'a Build, Need)> {
-        let mut judge = Judge::new([&self.catalog, given], &self.profile);
-        self.failing.iter().flat_map(move |build| {
-            let needs = judge.unmet(build).into_iter();
-            needs.map(move |need| (build, need))
+        let mut judge = self.judge(given);
+        self.failing.iter().flat_map(move |failing| {
+            let unmet = judge.unmet(&failing.build).into_iter();
+            let unmet =
+                unmet.map(|(problem, miss)| failing.finding(problem, &miss.missing, &miss.advice));
+            unmet.chain(failing.conflicts.iter().map(|conflict| {
+                let missing = format!("two builds of {}", conflict.name);
+                failing.finding(conflict.problem.clone(), &missing, &conflict.advice)
+            }))
         })
     }
+
+    /// The needed packages and sonames to which nothing on offer comes near, with repeats.
+    pub fn unknown<'a>(&'a self, given: &'a Catalog) -> impl Iterator<Item = String> {
+        let mut judge = self.judge(given);
+        self.failing
+            .iter()
+            .flat_map(move |failing| judge.unmet(&failing.build).into_values())
+            .filter(|miss| miss.distance == Distance::Unknown)
+            .map(|miss| miss.missing.clone())
+    }
+
+    fn judge<'a>(&'a self, given: &'a Catalog) -> Judge<'a> {
+        let market = Market {
+            own: &self.catalog,
+            given,
+            profile: &self.profile,
+        };
+        Judge::new(market, &self.typos)
+    }
+}
+
+impl Failing {
+    fn finding(&self, problem: String, missing: &str, advice: &str) -> Finding {
+        Finding {
+            path: self.build.path.to_path_buf(),
+            problem,
+            remedy: Remedy::Supply {
+                missing: clipped(missing),
+                advice: clipped(self.deletion.as_deref().unwrap_or(advice)),
+            },
+        }
+    }
+}
+
+/// The positions of the builds that have an unmet need.
+fn with_unmet_needs(market: Market<'_>, builds: &[Build]) -> HashSet<usize> {
+    let batches: Vec<_> = builds.chunks(Build::BATCH).enumerate().collect();
+    let (positions, no_typos) = (Mutex::new(HashSet::new()), Typos::default());
+    parallel::for_each(&batches, |&(number, batch)| {
+        let mut judge = Judge::new(market, &no_typos);
+        for (at, build) in (number * Build::BATCH..).zip(batch) {
+            if !judge.unmet(build).is_empty() {
+                positions.lock().insert(at);
+            }
+        }
+    });
+    positions.into_inner()
 }

@@ -74,15 +74,16 @@ impl Supply {
         Ok(!files.is_empty())
     }
 
-    pub fn sound_builds(&self) -> impl Iterator<Item = &Build> {
-        let builds = self.builds.iter();
-        builds.filter(|build| !self.unsound.contains(&*build.path))
-    }
-
-    /// Makes a catalog of all that is on offer, and leaves only the builds.
+    /// Makes a catalog of all that is on offer, and leaves only the builds, sorted by path.
     pub fn take_catalog(&mut self) -> Catalog {
+        self.builds.sort_unstable_by(|a, b| a.path.cmp(&b.path));
         let mut offers = mem::take(&mut self.offers);
-        offers.extend(self.sound_builds().filter_map(Build::offer));
+        offers.reserve_exact(self.builds.len());
+        for (at, build) in self.builds.iter().enumerate() {
+            if !self.unsound.contains(&*build.path) {
+                offers.extend(build.offer(at));
+            }
+        }
         Catalog::new(offers, &self.unsound)
     }
 

@@ -3,6 +3,7 @@
 //! An error is the end of a sentence such as `RDEPEND has "foo", which has no category`.
 
 use std::collections::HashMap;
+use std::fmt::{self, Display};
 
 use super::eapi::Eapi;
 use super::names;
@@ -59,6 +60,17 @@ enum Demand {
     OffIfOff,
 }
 
+impl Demand {
+    /// Whether the flag must be on. `None` for a condition.
+    fn state(self) -> Option<bool> {
+        match self {
+            Self::On => Some(true),
+            Self::Off => Some(false),
+            _ => None,
+        }
+    }
+}
+
 impl<'a> Atom<'a> {
     pub fn parse(word: &'a str) -> Result<Self, &'static str> {
         let (head, uses) = split(word, "[");
@@ -109,9 +121,23 @@ impl<'a> Atom<'a> {
         self.sub_slot().is_some() && self.slot.is_some_and(|slot| slot.ends_with('='))
     }
 
-    /// How many USE dependencies the atom has.
-    pub fn flag_count(&self) -> usize {
-        self.uses.len()
+    /// Whether the operator is `>` or `>=`, which every version meets from some version on.
+    pub fn is_lower_bound(&self) -> bool {
+        let version = self.package.version;
+        matches!(version, Some((Operator::AtLeast | Operator::Greater, _)))
+    }
+
+    /// The atom without its USE dependencies and its slot operator.
+    pub fn without_flags(&self) -> &'a str {
+        let (head, _) = split(self.word, "[");
+        let head = head.strip_suffix(":*").unwrap_or(head);
+        head.trim_end_matches(['=', ':'])
+    }
+
+    /// The flags that the atom demands, each with whether it should be on.
+    pub fn flags(&self) -> impl Iterator<Item = (&'a str, bool)> {
+        let uses = self.uses.iter();
+        uses.filter_map(|used| Some((used.flag, used.demand.state()?)))
     }
 
     pub fn is_blocker(&self) -> bool {
@@ -169,11 +195,7 @@ impl<'a> Atom<'a> {
         state: impl Fn(&str) -> Option<bool>,
     ) -> impl Iterator<Item = (&'a str, bool)> {
         self.uses.iter().filter_map(move |used| {
-            let wanted = match used.demand {
-                Demand::On => true,
-                Demand::Off => false,
-                _ => return None,
-            };
+            let wanted = used.demand.state()?;
             let default = (!used.default.is_empty()).then_some(used.default == "(+)");
             (state(used.flag).or(default) != Some(wanted)).then_some((used.flag, wanted))
         })
@@ -212,7 +234,7 @@ impl<'a> Atom<'a> {
     /// The flags of the depending package that the atom looks at.
     pub fn conditions(&self) -> impl Iterator<Item = &'a str> {
         let uses = self.uses.iter();
-        uses.filter(|used| !matches!(used.demand, Demand::On | Demand::Off))
+        uses.filter(|used| used.demand.state().is_none())
             .map(|used| used.flag)
     }
 
@@ -239,6 +261,12 @@ impl<'a> Atom<'a> {
             return head.to_owned();
         }
         format!("{head}[{}]", uses.join(","))
+    }
+}
+
+impl Display for Atom<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.word)
     }
 }
 

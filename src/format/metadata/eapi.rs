@@ -15,6 +15,8 @@ impl Eapi {
     pub const SUB_SLOTS: Self = Self(5);
     pub const SLOT_OPERATORS: Self = Self(5);
     pub const IUSE_EFFECTIVE: Self = Self(5);
+    /// Until then, an any-of group counts as met if conditionals leave it no member.
+    pub const EMPTY_GROUPS_FAIL: Self = Self(7);
     pub const LATEST: Self = Self(9);
 
     /// `None` for an EAPI that Portage masks as unknown or deprecated.

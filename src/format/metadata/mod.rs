@@ -17,6 +17,7 @@ mod updates;
 mod version;
 
 pub use self::atom::Atom;
+pub use self::eapi::Eapi;
 pub use self::evaluate::{Term, UNSATISFIABLE, evaluated, settled};
 pub use self::faults::{faults, new_faults};
 pub use self::flags::{BuiltFlags, Profile};

@@ -35,6 +35,11 @@ pub fn split_version(text: &str) -> Option<(&str, Version<'_>)> {
 }
 
 impl<'a> Version<'a> {
+    pub fn parse(text: &'a str) -> Option<Self> {
+        let is_valid = split_version(&format!("p-{text}")).is_some_and(|(name, _)| name == "p");
+        is_valid.then_some(Self(text))
+    }
+
     /// Whether the two are spelled alike up to their revisions, which is what `~` asks.
     pub(super) fn is_revision_of(self, other: Self) -> bool {
         self.split_revision().0 == other.split_revision().0

@@ -1,5 +1,7 @@
 //! `xpakfs check --deps`.
 
+mod advice;
+mod conflicts;
 mod offered;
 mod portage;
 
@@ -84,7 +86,7 @@ RDEPEND needs <dev-lang/lua-5, but there is only 5.1.4, 5.4.6; update this packa
 RDEPEND needs >=dev-lang/lua-5.1.5:5.1, but that slot has only 5.1.4; build a newer dev-lang/lua
 RDEPEND needs dev-lang/lua:5.3, but there is only 5.1, 5.4; build that slot of dev-lang/lua
 RDEPEND needs net-misc/curl[http3], but every build has that flag off; build net-misc/curl with USE=\"http3\"
-RDEPEND needs net-misc/curl[ftp,-ssl], but every build has ssl on; build net-misc/curl with USE=\"-ssl\"
+RDEPEND needs net-misc/curl[ftp,-ssl], but every build has ssl on; build net-misc/curl with USE=\"ftp -ssl\"
 RDEPEND needs net-misc/curl[ftp,idn], but no build has those flags together; build net-misc/curl with all of them
 RDEPEND needs net-misc/curl[-gopher], but no build has that flag in IUSE; build a version of net-misc/curl that has it
 RDEPEND needs dev-lang/lua:5.1[jit(-)], but no matching build has that flag in IUSE; build a version of dev-lang/lua that has it
@@ -157,7 +159,8 @@ fn only_the_cause_is_named() {
 #[test]
 fn a_build_can_be_deleted_only_if_another_of_its_version_is_fine() {
     let host = libraries();
-    let [stale, fresh] = ["dev-libs/icu:0/74=", "dev-libs/icu:0/76="].map(|it| [("RDEPEND", it)]);
+    let [stale, fresh] =
+        ["dev-libs/icu:0/74=", "dev-libs/icu:0/76="].map(|atom| [("RDEPEND", atom)]);
     let path = add(&host, "app-misc/foo-1", &stale);
     add(&host, "app-misc/foo-1", &stale);
     add(&host, "app-misc/foo-1", &[fresh[0], ("SLOT", "")]);
@@ -209,7 +212,7 @@ fn the_base_system_is_suggested_once_when_much_is_missing() {
 fn more_atoms_than_are_remembered_and_odd_ones_get_one_short_line_each() {
     let host = libraries();
     let many: String = (0..5000)
-        .map(|it| format!(">dev-libs/new-0.{it} "))
+        .map(|number| format!(">dev-libs/new-0.{number} "))
         .collect();
     let rdepend = format!("{many} a/{} || ( doc? ( a/b ) )", "b".repeat(9000));
     let requires = ("REQUIRES", "x86_64: lib\x1b[2J.so");

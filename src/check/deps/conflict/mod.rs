@@ -1,0 +1,77 @@
+//! Slot conflicts that no choice of builds can avoid.
+//!
+//! A client installs one build in each slot. An atom that only some of a slot's builds meet is a
+//! *demand*, and *rules out* the others. A build rules out whatever any of its needs does, and a
+//! need rules out whatever all its choices do. A build that rules out every build of a slot cannot
+//! be installed.
+//!
+//! No combinations are tried, and what is not known rules out nothing. So a conflict may be
+//! missed, but each one that is found is certain.
+
+mod explain;
+mod graph;
+mod search;
+mod slots;
+
+use std::collections::{HashMap, HashSet};
+
+pub use self::explain::Conflict;
+use self::graph::Graph;
+use self::search::Search;
+use super::build::Build;
+use super::market::Market;
+
+pub struct Conflicts<'a> {
+    builds: &'a [Build],
+    graph: Graph<'a>,
+    market: Market<'a>,
+}
+
+impl<'a> Conflicts<'a> {
+    pub fn new(market: Market<'a>, builds: &'a [Build]) -> Self {
+        Self {
+            builds,
+            graph: Graph::new(market, builds),
+            market,
+        }
+    }
+
+    /// The conflicts of each build in which needs meet that are fine on their own, by the build's
+    /// position.
+    pub fn find(&self) -> HashMap<usize, Vec<Conflict>> {
+        let (mut found, none) = (HashMap::<_, Vec<_>>::new(), HashSet::new());
+        let mut search = Search::new(&self.graph, &none);
+        for slot in self.graph.slots() {
+            let outcome = search.run(slot);
+            for at in outcome.causes() {
+                let conflict = Conflict::new(self.market, self.builds, &outcome, at);
+                if let Some(conflict) = conflict {
+                    found.entry(at).or_default().push(conflict);
+                }
+            }
+        }
+        found
+    }
+
+    /// Those of the `spare` builds without which another build would have a new conflict, each with
+    /// the `CATEGORY/PF` of such a build.
+    pub fn after_deleting(&self, spare: &HashSet<usize>) -> HashMap<usize, String> {
+        let (mut dependents, none) = (HashMap::new(), HashSet::new());
+        if spare.is_empty() {
+            return dependents;
+        }
+        let mut before = Search::new(&self.graph, &none);
+        let mut after = Search::new(&self.graph, spare);
+        for slot in self.graph.slots() {
+            let (before, after) = (before.run(slot), after.run(slot));
+            let is_new = |at: &usize| !before.has_conflict(*at) && !spare.contains(at);
+            for at in after.causes().into_iter().filter(is_new) {
+                let trace = after.trace(at, slot.builds).unwrap_or_default();
+                for missed in trace.missed {
+                    dependents.entry(missed).or_insert_with(|| self.builds[at].cpv());
+                }
+            }
+        }
+        dependents
+    }
+}

@@ -25,7 +25,9 @@ pub struct Catalog {
 
 impl Catalog {
     pub fn new(mut offers: Vec<Offer>, unsound_files: &HashSet<PathBuf>) -> Self {
-        offers.sort_unstable_by(|a, b| (a.name(), a.cpv(), a.build).cmp(&(b.name(), b.cpv(), b.build)));
+        offers.sort_unstable_by(|a, b| {
+            (a.name(), a.cpv(), a.build).cmp(&(b.name(), b.cpv(), b.build))
+        });
         let (mut by_name, mut provided) = (HashMap::new(), Vec::new());
         for (at, offer) in offers.iter_mut().enumerate() {
             by_name.entry(offer.name().into()).or_insert(at..at).end += 1;

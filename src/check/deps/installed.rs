@@ -17,7 +17,10 @@ const MAX_FILE: u64 = 16 << 20;
 
 /// `None` if `dir` is not an installed package.
 pub fn offer(dir: &Path) -> Result<Option<Offer>> {
-    let mut names = dir.iter().rev().map(|name| name.to_str().unwrap_or_default());
+    let mut names = dir
+        .iter()
+        .rev()
+        .map(|name| name.to_str().unwrap_or_default());
     let [pf, category] = [names.next(), names.next()].map(Option::unwrap_or_default);
     // This also leaves out the `-MERGING-PF` of an install that is under way.
     if !is_category(category) || package_of(pf).is_none() || !dir.is_dir() {

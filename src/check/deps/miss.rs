@@ -108,7 +108,12 @@ fn by_name(typos: &Typos, name: &str) -> Miss {
     if name == UNSATISFIABLE {
         let advice = "rebuild it with a flag that the group names";
         let missing = "a member for an any-of group";
-        return Miss::new(Distance::Impossible, missing, "its USE leaves it empty", advice);
+        return Miss::new(
+            Distance::Impossible,
+            missing,
+            "its USE leaves it empty",
+            advice,
+        );
     }
     let (distance, advice) = match typos.meant_by(name) {
         Some(meant) => (Distance::Spelling, format!("did you mean {meant}?")),
@@ -186,6 +191,8 @@ fn by_flags(market: Market<'_>, atom: &Atom<'_>, builds: &[&Offer]) -> Miss {
 /// How a sub-slot, or the number in a soname, compares with the highest of those on offer. `None`
 /// unless they are versions, as a hash or a name is not.
 fn compare_with_newest(wanted: &str, offered: &[impl AsRef<str>]) -> Option<Ordering> {
-    let versions = offered.iter().filter_map(|text| Version::parse(text.as_ref()));
+    let versions = offered
+        .iter()
+        .filter_map(|text| Version::parse(text.as_ref()));
     Some(Version::parse(wanted)?.cmp(&versions.max()?)).filter(|order| order.is_ne())
 }

@@ -89,7 +89,9 @@ impl<'a> Survey<'a> {
             let findings = report.findings.iter();
             let inside = findings.filter(|finding| finding.path.starts_with(&dir));
             let faults = inside.filter(|finding| finding.remedy.is_for_package());
-            supply.unsound.extend(faults.map(|finding| finding.path.clone()));
+            supply
+                .unsound
+                .extend(faults.map(|finding| finding.path.clone()));
             let profile = supply::profile(&dir).unwrap_or_default();
             pkgdirs.push(Pkgdir::new(supply, profile, &given, self.reader, source));
         }

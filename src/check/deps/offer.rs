@@ -21,7 +21,8 @@ impl Offer {
     /// `values` are those of [`Self::ENTRIES`], empty where an entry is absent. `None` unless
     /// `cpv` ends in a version.
     pub fn new(cpv: &str, values: [impl AsRef<str>; 5]) -> Option<Self> {
-        let [eapi, iuse, provides, slot, used] = values.each_ref().map(|value| value.as_ref().trim());
+        let [eapi, iuse, provides, slot, used] =
+            values.each_ref().map(|value| value.as_ref().trim());
         Some(Self {
             name_len: split_version(cpv)?.0.len(),
             cpv: cpv.into(),

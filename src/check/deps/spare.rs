@@ -55,7 +55,9 @@ pub fn find(market: Market<'_>, builds: &[Build], failing: &HashSet<usize>) -> H
     let needed_sonames = |offer: &Offer| -> HashSet<_> {
         let provides = offer.build.map_or("", |at| builds[at].entry("PROVIDES"));
         let provided = sonames(provides);
-        provided.filter(|soname| required.contains(soname)).collect()
+        provided
+            .filter(|soname| required.contains(soname))
+            .collect()
     };
     let is_spare = |candidate: &Candidate<'_>| {
         let needed = needed_sonames(candidate.offer);
@@ -63,5 +65,7 @@ pub fn find(market: Market<'_>, builds: &[Build], failing: &HashSet<usize>) -> H
         replacements.any(|other| needed.is_subset(&needed_sonames(other)))
     };
     let spare = by_name.into_values().flatten().filter(is_spare);
-    spare.filter_map(|candidate| candidate.offer.build).collect()
+    spare
+        .filter_map(|candidate| candidate.offer.build)
+        .collect()
 }

@@ -51,7 +51,12 @@ pub enum Likeness {
 pub fn likeness(wanted: &str, offered: &str) -> Option<Likeness> {
     let is_namesake = |name: &str| NAMESAKES.iter().any(|start| name.starts_with(start));
     // Another first letter makes a sibling, as `lbzip2` is of `bzip2`.
-    let initial = |name| pn(name).bytes().next().map(|byte| byte.to_ascii_lowercase());
+    let initial = |name| {
+        pn(name)
+            .bytes()
+            .next()
+            .map(|byte| byte.to_ascii_lowercase())
+    };
     if initial(wanted) == initial(offered) && is_slip(wanted, offered) {
         return Some(Likeness::Slip);
     }

@@ -78,8 +78,8 @@ fn judge(members: &[Signed], client: &ClientKeyring) -> Option<Blame> {
     let worst = members
         .iter()
         .filter_map(|member| deciding(&member.signatures))
-        .max_by_key(|it| it.standing);
-    let Some(worst) = worst.filter(|it| it.standing != Standing::Trusted) else {
+        .max_by_key(|signature| signature.standing);
+    let Some(worst) = worst.filter(|signature| signature.standing != Standing::Trusted) else {
         let lacking = members.iter().find(|member| member.signatures.is_empty())?;
         let problem = Flaw::Unsigned(lacking.name.clone()).to_string();
         return Some(Blame::Package(problem, Remedy::Sign));

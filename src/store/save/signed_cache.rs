@@ -31,7 +31,7 @@ type Entry = [u8; 16];
 pub struct SignedCache {
     /// `None` if nothing is to be read or written.
     dir: Option<PathBuf>,
-    /// Has been fed what all entries have in common.
+    /// The hash of the keys and gpg.conf, to which each entry adds its package.
     hasher: blake2b_simd::State,
     stored: IndexSet<Entry>,
     used: Mutex<HashSet<Entry>>,
@@ -76,11 +76,11 @@ impl SignedCache {
         }
     }
 
-    /// Writes the cache if it has new entries. Of two runs at once, the later one's are kept.
+    /// Writes the cache if it has new entries. If two runs write at once, the later wins.
     pub fn store(self) -> Result<()> {
         let used = self.used.into_inner();
-        let has_news = used.iter().any(|entry| !self.stored.contains(entry));
-        let Some(dir) = self.dir.filter(|_| has_news) else {
+        let has_new_entries = used.iter().any(|entry| !self.stored.contains(entry));
+        let Some(dir) = self.dir.filter(|_| has_new_entries) else {
             return Ok(());
         };
         let unused = self.stored.iter().filter(|entry| !used.contains(*entry));
@@ -89,7 +89,8 @@ impl SignedCache {
         DirBuilder::new().recursive(true).mode(0o700).create(&dir)?;
         let mut file = NamedTempFile::new_in(&dir)?;
         file.write_all(&content)?;
-        file.persist(dir.join(NAME)).map_err(|it| it.error)?;
+        file.persist(dir.join(NAME))
+            .map_err(|failure| failure.error)?;
         Ok(())
     }
 

@@ -17,15 +17,18 @@ impl Verifier for EditVerifier<'_> {
         signature: &[u8],
         content: &mut (dyn Read + Send),
     ) -> Result<Vec<Signature>> {
-        self.0.keyring().verify_detached(signature, content)
+        let Self(key) = self;
+        key.keyring().verify_detached(signature, content)
     }
 
     fn verify_inline(&self, signed: &[u8]) -> Result<(Vec<Signature>, Vec<u8>)> {
-        self.0.keyring().verify_inline(signed)
+        let Self(key) = self;
+        key.keyring().verify_inline(signed)
     }
 
     fn needs_payload(&self, verified: &[Signed]) -> bool {
-        check_editable(verified, self.0).is_err()
+        let Self(key) = self;
+        check_editable(verified, key).is_err()
     }
 }
 
@@ -34,7 +37,10 @@ pub fn check_editable(members: &[Signed], key: &Key) -> Result<()> {
     let refuse = |cause: String| Err(Error::new(Errno::ROFS, cause));
     for member in members.iter().filter(|member| !member.is_trusted()) {
         if member.signatures.is_empty() || !member.signatures.iter().all(Signature::is_good) {
-            let worst = member.signatures.iter().max_by_key(|it| it.standing);
+            let worst = member
+                .signatures
+                .iter()
+                .max_by_key(|signature| signature.standing);
             let cause = match worst {
                 Some(worst) => format!("it is {worst}; {}", remedy(worst)),
                 None => "it is unsigned; run xpakfs sign".to_owned(),
@@ -51,8 +57,10 @@ pub fn check_editable(members: &[Signed], key: &Key) -> Result<()> {
         let mut kept = members.iter().filter(|member| !member.is_metadata);
         kept.any(|member| member.signatures.iter().all(|other| other.key == key))
     };
-    let is_accepted = |it: &Signature| {
-        it.standing == Standing::Trusted || it.key == key.sample().key || has_signed_image(&it.key)
+    let is_accepted = |signature: &Signature| {
+        signature.standing == Standing::Trusted
+            || signature.key == key.sample().key
+            || has_signed_image(&signature.key)
     };
     for member in members.iter().filter(|member| member.is_metadata) {
         if let [first, ..] = &*member.signatures
@@ -70,8 +78,10 @@ pub fn check_editable(members: &[Signed], key: &Key) -> Result<()> {
 
 /// Whether `key` has signed every member, and no signature is there that signing again would drop.
 pub fn is_wholly_signed(members: &[Signed], key: &Key) -> bool {
-    let is_kept = |it: &Signature| it.is_good() && key.samples().any(|own| own.subkey == it.subkey);
-    let is_own = |it: &Signature| it.subkey == key.sample().subkey;
+    let is_kept = |signature: &Signature| {
+        signature.is_good() && key.samples().any(|own| own.subkey == signature.subkey)
+    };
+    let is_own = |signature: &Signature| signature.subkey == key.sample().subkey;
     members.iter().all(|Signed { signatures, .. }| {
         signatures.iter().any(is_own) && signatures.iter().all(is_kept)
     })
@@ -80,19 +90,21 @@ pub fn is_wholly_signed(members: &[Signed], key: &Key) -> bool {
 /// Fails unless all signatures may be replaced. `key`, the keys that sign along with it, and those
 /// with the fingerprints `admitted` need be neither trusted nor current.
 pub fn check_replaceable(members: &[Signed], key: &Key, admitted: &[String]) -> Result<()> {
-    let is_named = |it: &Signature| {
-        key.samples().any(|own| own.key == it.key)
-            || admitted.contains(&it.key)
-            || admitted.contains(&it.subkey)
+    let is_named = |signature: &Signature| {
+        key.samples().any(|own| own.key == signature.key)
+            || admitted.contains(&signature.key)
+            || admitted.contains(&signature.subkey)
+    };
+    let may_replace = |signature: &Signature| {
+        signature.standing == Standing::Trusted
+            || (signature.standing <= Standing::Expired && is_named(signature))
     };
     let refused = members
         .iter()
         .filter(|member| !member.is_trusted())
         .flat_map(|member| &member.signatures)
-        .filter(|it| {
-            it.standing != Standing::Trusted && !(it.standing <= Standing::Expired && is_named(it))
-        });
-    let Some(worst) = refused.max_by_key(|it| it.standing) else {
+        .filter(|signature| !may_replace(signature));
+    let Some(worst) = refused.max_by_key(|signature| signature.standing) else {
         return Ok(());
     };
     Err(Error::new(

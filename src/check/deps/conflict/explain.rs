@@ -132,5 +132,8 @@ impl<'a> Explainer<'a> {
 
 fn atoms<'a>(demands: &[Traced<'a>]) -> Vec<Atom<'a>> {
     let words: BTreeSet<_> = demands.iter().map(|traced| &traced.demand.atom).collect();
-    words.into_iter().filter_map(|word| needed_atom(word)).collect()
+    words
+        .into_iter()
+        .filter_map(|word| needed_atom(word))
+        .collect()
 }

@@ -68,7 +68,9 @@ impl<'a> Conflicts<'a> {
             for at in after.causes().into_iter().filter(is_new) {
                 let trace = after.trace(at, slot.builds).unwrap_or_default();
                 for missed in trace.missed {
-                    dependents.entry(missed).or_insert_with(|| self.builds[at].cpv());
+                    dependents
+                        .entry(missed)
+                        .or_insert_with(|| self.builds[at].cpv());
                 }
             }
         }

@@ -76,7 +76,8 @@ pub fn contested<'a>(market: Market<'a>, builds: &[Build]) -> BTreeMap<SlotName<
         for build in *batch {
             build.for_each_atom(|atom| {
                 if market.count(atom.name()) > 1
-                    && let Some(found) = Restriction::of(market, atom.name(), matching(market, atom))
+                    && let Some(found) =
+                        Restriction::of(market, atom.name(), matching(market, atom))
                 {
                     by_slot.lock().entry(found.name).or_insert(found).ruled_out |= found.ruled_out;
                 }

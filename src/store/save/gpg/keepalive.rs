@@ -1,5 +1,6 @@
 //! Keeping a key unlocked. gpg-agent forgets a passphrase that has not been used for a while.
 
+use std::io;
 use std::process::Command;
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::thread;
@@ -45,12 +46,14 @@ impl Keepalive {
 
 /// A third of the agent's `default-cache-ttl`.
 fn pause(gpgconf: &mut Command) -> Duration {
-    let options = pipe_through(gpgconf, &mut &b""[..]).unwrap_or_default().0;
+    /// The field of gpgconf's line that holds the value which the user has set.
+    const VALUE: usize = 9;
+    let (options, _messages) = pipe_through(gpgconf, &mut io::empty()).unwrap_or_default();
     let options = String::from_utf8_lossy(&options);
     let line = options
         .lines()
         .find(|line| line.starts_with("default-cache-ttl:"));
-    let configured = line.and_then(|line| line.split(':').nth(9)?.parse().ok());
+    let configured = line.and_then(|line| line.split(':').nth(VALUE)?.parse().ok());
     // With 0 the agent remembers nothing, so there is nothing to keep.
     match configured.filter(|&seconds| seconds > 0) {
         Some(seconds) => (Duration::from_secs(seconds) / 3).min(LONGEST_PAUSE),

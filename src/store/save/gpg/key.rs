@@ -27,8 +27,22 @@ static WAITING: Slots = Slots::new(1);
 /// How long to wait for gpg where it may be held up by a prompt that nobody answers.
 const PATIENCE: Duration = Duration::from_secs(5);
 
-const DETACHED: &str = "--detach-sign";
-const INLINE: &str = "--clearsign";
+#[derive(Clone, Copy)]
+enum Form {
+    Detached,
+    Inline,
+}
+
+/// What gpg does when it needs a passphrase.
+#[derive(Clone, Copy)]
+enum PinentryMode {
+    /// Has the agent start a pinentry.
+    Ask,
+    /// Reads the `passphrase-file` of gpg.conf, and fails if there is none.
+    Loopback,
+    /// Fails.
+    Error,
+}
 
 /// A key that has been seen to sign. While it exists, gpg-agent keeps its passphrase.
 pub struct Key {
@@ -37,7 +51,7 @@ pub struct Key {
     sample: Signature,
     cosigners: Vec<Signature>,
     /// Set once gpg may no longer ask for the passphrase.
-    pinentry_mode: OnceLock<&'static str>,
+    pinentry_mode: OnceLock<PinentryMode>,
     /// False from an unanswered `ask_pinentry` until the key signs again.
     may_ask: Mutex<bool>,
     _keepalive: Keepalive,
@@ -47,10 +61,10 @@ impl Key {
     /// Fails unless the key can sign right now. gpg-agent asks for a passphrase here, if need be.
     pub fn new(name: &str) -> Result<Self> {
         let keyring = Keyring::of_user();
-        let mut signatures = sign_nothing(&mut signing(&keyring, name, None, INLINE))
+        let signed = sign_nothing(&mut signing(&keyring, name, None, Form::Inline));
+        let (mut signatures, _text) = signed
             .and_then(|signed| keyring.verify_inline(&signed))
-            .map_err(|error| cannot_sign(name, error))?
-            .0;
+            .map_err(|error| naming_keyring(cannot_sign(name, error), &keyring))?;
         // gpg signs with the keys of gpg.conf first, and with the key on its command line last.
         let sample = signatures.pop().filter(Signature::is_good).ok_or_else(|| {
             cannot_sign(name, Error::new(Errno::IO, "its signature does not verify"))
@@ -69,11 +83,11 @@ impl Key {
     /// From now on, signing does not wait for a person to give the passphrase.
     pub fn stop_prompting(&self) {
         let try_mode = |mode| {
-            let mut command = signing(&self.keyring, &self.name, Some(mode), DETACHED);
+            let mut command = signing(&self.keyring, &self.name, Some(mode), Form::Detached);
             sign_nothing(&mut command).map(|_| mode)
         };
-        // Only `loopback` reads a `passphrase-file` in gpg.conf, but an agent may forbid that mode.
-        match try_mode("loopback").or_else(|_| try_mode("error")) {
+        // An agent may forbid the loopback mode.
+        match try_mode(PinentryMode::Loopback).or_else(|_| try_mode(PinentryMode::Error)) {
             Ok(mode) => _ = self.pinentry_mode.set(mode),
             Err(_) => log::warn!(
                 "gpg-agent does not remember the passphrase of {}, so each save will ask for it; \
@@ -88,7 +102,7 @@ impl Key {
         // While a prompt stays open, gpg-agent holds up each use of the key for a minute.
         let may_be_held_up = !*self.may_ask.lock();
         let mode = self.pinentry_mode.get();
-        if may_be_held_up && mode.is_some_and(|mode| !self.signs_in_time(mode)) {
+        if may_be_held_up && mode.is_some_and(|&mode| !self.signs_in_time(mode)) {
             let cause = Error::new(Errno::NOKEY, "it has not signed since its last failure");
             return Err(self.failure(Errno::NOKEY, cause));
         }
@@ -116,30 +130,36 @@ impl Key {
     /// A signer for one package. The Manifest is signed last, but its gpg starts now, and finds
     /// the key while the caller signs the members.
     pub fn with_head_start(&self) -> impl Signer {
-        let start = |slot| Some((Started::new(&mut self.command(INLINE)).ok()?, slot));
+        let start = |slot| Some((Started::new(&mut self.command(Form::Inline)).ok()?, slot));
         HeadStart {
             key: self,
             waiting: Mutex::new(WAITING.try_take().and_then(start)),
         }
     }
 
-    fn command(&self, kind: &str) -> Command {
+    fn command(&self, form: Form) -> Command {
         let pinentry_mode = self.pinentry_mode.get().copied();
-        signing(&self.keyring, &self.name, pinentry_mode, kind)
+        signing(&self.keyring, &self.name, pinentry_mode, form)
     }
 
     /// Gives a pinentry that answers by itself, such as one that reads a wallet, one short chance
     /// to unlock the key again.
     fn ask_pinentry(&self) -> bool {
         let mut may_ask = self.may_ask.lock();
-        *may_ask = *may_ask && self.pinentry_mode.get().is_some() && self.signs_in_time("ask");
+        *may_ask =
+            *may_ask && self.pinentry_mode.get().is_some() && self.signs_in_time(PinentryMode::Ask);
         *may_ask
     }
 
-    fn signs_in_time(&self, pinentry_mode: &str) -> bool {
+    fn signs_in_time(&self, pinentry_mode: PinentryMode) -> bool {
         let _slot = SIGNERS.take();
         let run = || -> io::Result<bool> {
-            let mut command = signing(&self.keyring, &self.name, Some(pinentry_mode), DETACHED);
+            let mut command = signing(
+                &self.keyring,
+                &self.name,
+                Some(pinentry_mode),
+                Form::Detached,
+            );
             // A pinentry that would ask a person fails at once on these. Without them the agent
             // would pick a terminal or a display of its own.
             command.args(["--ttyname", "/dev/null/none", "--display", "none"]);
@@ -174,11 +194,11 @@ impl Key {
 
 impl Signer for Key {
     fn sign_detached(&self, content: &mut (dyn Read + Send)) -> Result<Vec<u8>> {
-        self.explain(sign(&mut self.command(DETACHED), content))
+        self.explain(sign(&mut self.command(Form::Detached), content))
     }
 
     fn sign_inline(&self, mut text: &[u8]) -> Result<Vec<u8>> {
-        self.explain(sign(&mut self.command(INLINE), &mut text))
+        self.explain(sign(&mut self.command(Form::Inline), &mut text))
     }
 }
 
@@ -202,11 +222,20 @@ impl Signer for HeadStart<'_> {
     }
 }
 
-/// The command that signs its standard input. `kind` is `DETACHED` or `INLINE`.
-fn signing(keyring: &Keyring, name: &str, pinentry_mode: Option<&str>, kind: &str) -> Command {
+/// The command that signs its standard input.
+fn signing(
+    keyring: &Keyring,
+    name: &str,
+    pinentry_mode: Option<PinentryMode>,
+    form: Form,
+) -> Command {
     let mut command = keyring.gpg();
     if let Some(mode) = pinentry_mode {
-        command.args(["--pinentry-mode", mode]);
+        command.arg("--pinentry-mode").arg(match mode {
+            PinentryMode::Ask => "ask",
+            PinentryMode::Loopback => "loopback",
+            PinentryMode::Error => "error",
+        });
     } else if env::var_os("GPG_TTY").is_none() {
         // gpg's standard input is our pipe, so gpg cannot tell where to ask for a passphrase.
         let terminal = ttyname(io::stdin()).or_else(|_| ttyname(io::stderr()));
@@ -214,13 +243,17 @@ fn signing(keyring: &Keyring, name: &str, pinentry_mode: Option<&str>, kind: &st
     }
     // With `textmode` in gpg.conf, gpg would sign an inner tar as if it were lines of text.
     command.args(["--armor", "--no-textmode", "--digest-algo", "SHA512"]);
-    command.args(["--local-user", name, kind]);
+    command.args(["--local-user", name]).arg(match form {
+        Form::Detached => "--detach-sign",
+        Form::Inline => "--clearsign",
+    });
     command
 }
 
 fn sign(command: &mut Command, content: &mut (dyn Read + Send)) -> Result<Vec<u8>> {
     let _slot = SIGNERS.take();
-    Ok(pipe_through(command, content)?.0)
+    let (signed, _messages) = pipe_through(command, content)?;
+    Ok(signed)
 }
 
 fn sign_nothing(command: &mut Command) -> Result<Vec<u8>> {
@@ -230,10 +263,20 @@ fn sign_nothing(command: &mut Command) -> Result<Vec<u8>> {
 fn keep_unlocked(name: &str) -> Result<Keepalive> {
     let (keyring, name) = (Keyring::of_user(), name.to_owned());
     Keepalive::start(keyring.program("gpgconf"), move || {
-        let mut command = signing(&keyring, &name, Some("error"), DETACHED);
+        let mut command = signing(&keyring, &name, Some(PinentryMode::Error), Form::Detached);
         // A failure is left for the next save to report. A new agent would know no passphrase.
         sign_nothing(command.arg("--no-autostart")).ok();
     })
+}
+
+/// Portage has a setting of its own for the keyring, so gpg often looks in another than was meant.
+fn naming_keyring(error: Error, keyring: &Keyring) -> Error {
+    let dir = keyring.dir();
+    let hint = format!(
+        "the keyring was {}, and GNUPGHOME can name another",
+        dir.display()
+    );
+    Error::new(error.errno(), format_args!("{error}; {hint}"))
 }
 
 fn cannot_sign(name: &str, error: Error) -> Error {

@@ -5,7 +5,7 @@ use std::ffi::{OsStr, OsString};
 use std::io::{Read, Write};
 use std::path::PathBuf;
 use std::process::Command;
-use std::{env, fs, path};
+use std::{env, fs, io, path};
 
 use parking_lot::Mutex;
 
@@ -75,7 +75,7 @@ impl Keyring {
     fn list(&self, only: Option<&str>) -> Result<HashMap<String, Standing>> {
         let mut command = self.gpg();
         command.args(["--with-colons", "--list-keys"]).args(only);
-        let (listing, _) = pipe_through(&mut command, &mut &b""[..])?;
+        let (listing, _) = pipe_through(&mut command, &mut io::empty())?;
         Ok(output::keys(&String::from_utf8_lossy(&listing)))
     }
 
@@ -127,7 +127,8 @@ impl Verifier for Keyring {
         let mut file = tempfile::NamedTempFile::new()?;
         file.write_all(signature)?;
         let arguments = ["--verify".as_ref(), file.path().as_ref(), "-".as_ref()];
-        Ok(self.verify(&arguments, content)?.0)
+        let (signatures, _text) = self.verify(&arguments, content)?;
+        Ok(signatures)
     }
 
     fn verify_inline(&self, mut signed: &[u8]) -> Result<(Vec<Signature>, Vec<u8>)> {

@@ -61,7 +61,9 @@ pub fn keys(listing: &str) -> HashMap<String, Standing> {
             ["pub", "r", ..] => primary = Some(Standing::Revoked),
             ["pub", ..] => primary = Some(Standing::Untrusted),
             ["fpr", _, _, _, _, _, _, _, _, fingerprint, ..] => {
-                keys.extend(primary.take().map(|it| (fingerprint.to_owned(), it)));
+                if let Some(standing) = primary.take() {
+                    keys.insert(fingerprint.to_owned(), standing);
+                }
             }
             _ => {}
         }

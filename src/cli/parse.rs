@@ -1,7 +1,7 @@
 //! Reading the command line, in which a command and a SOURCE stand in the same place.
 
 use std::env;
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
@@ -9,6 +9,7 @@ use clap::error::{ContextKind, ErrorKind};
 use clap::{Command, CommandFactory, Parser};
 
 use super::arguments::Arguments;
+use super::options::meant_by;
 
 /// A command whose name may also be a SOURCE. Existing scripts may mount a directory of that
 /// name, so the word is a command only with one of the command's options.
@@ -34,6 +35,7 @@ const NAMESAKES: [Namesake; 2] = [
 /// This process's arguments, or an exit with a message.
 pub fn arguments() -> Arguments {
     let mut words: Vec<_> = env::args_os().collect();
+    let typed_command = words.get(1).cloned().unwrap_or_default();
     if let Some(name) = mounted_namesake(&words) {
         words[1] = format!("./{name}").into();
     }
@@ -42,6 +44,12 @@ pub fn arguments() -> Arguments {
         // clap takes any third path for a misplaced command.
         if let Some(extra) = error.get(ContextKind::InvalidSubcommand) {
             error = refuse(format!("unexpected argument '{extra}'"));
+        }
+        if error.kind() == ErrorKind::UnknownArgument
+            && let Some(long) = error.get(ContextKind::InvalidArg)
+            && let Some(syntax) = option_for(&typed_command, &long.to_string())
+        {
+            refuse(format!("unexpected argument '{long}'; write -o {syntax}")).exit();
         }
         let first = words
             .get(1)
@@ -64,6 +72,19 @@ pub fn arguments() -> Arguments {
         .exit();
     }
     arguments
+}
+
+/// The syntax of the `-o` option that was meant by a long option which the command does not have.
+fn option_for(command: &OsStr, long: &str) -> Option<&'static str> {
+    let mount = Arguments::command();
+    let command = mount.find_subcommand(command).unwrap_or(&mount);
+    let mut arguments = command.get_arguments();
+    let options = arguments.find(|argument| argument.get_short() == Some('o'))?;
+    let accepted = options.get_possible_values();
+    meant_by(long.strip_prefix("--")?, |name| {
+        let mut names = accepted.iter().map(|value| value.get_name());
+        names.any(|known| known.trim_end_matches('=') == name)
+    })
 }
 
 /// The name of the directory that the words mount, if a command has that name too.
@@ -96,6 +117,6 @@ pub fn suggestion(source: &Path) -> Option<String> {
     let all = Arguments::command();
     let names = all.get_subcommands().map(Command::get_name);
     let likeness = names.map(|name| (strsim::jaro(&typed.to_lowercase(), name), name));
-    let (likeness, name) = likeness.max_by(|a, b| a.0.total_cmp(&b.0))?;
+    let (likeness, name) = likeness.max_by(|(a, _), (b, _)| a.total_cmp(b))?;
     (likeness > 0.75 && name != typed).then(|| format!("did you mean 'xpakfs {name}'?"))
 }

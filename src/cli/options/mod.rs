@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use self::syntax::Setting;
-pub use self::syntax::{OptionParser, Settings, manual};
+pub use self::syntax::{OptionParser, Settings, manual, meant_by};
 use crate::error::{Errno, Error, Result};
 use crate::fuse;
 use crate::store::history::{self, History};
@@ -33,11 +33,14 @@ pub struct Options {
 impl Options {
     pub fn new(settings: &[Settings]) -> Self {
         let mut options = Self::default();
-        for setting in settings.iter().flat_map(|list| list.0.clone()) {
+        for setting in settings.iter().flat_map(|Settings(list)| list.clone()) {
             match setting {
-                Setting::ReadOnly(is) => options.fuse.is_read_only = is,
-                Setting::NoExec(is) => options.fuse.is_noexec = is,
-                Setting::NoSymfollow(is) => options.fuse.is_nosymfollow = is,
+                Setting::ReadOnly => options.fuse.is_read_only = true,
+                Setting::Writable => options.fuse.is_read_only = false,
+                Setting::NoExec => options.fuse.is_noexec = true,
+                Setting::Exec => options.fuse.is_noexec = false,
+                Setting::NoSymfollow => options.fuse.is_nosymfollow = true,
+                Setting::Symfollow => options.fuse.is_nosymfollow = false,
                 Setting::Label(label) => options.fuse.labels.push(label),
                 Setting::Layout(layout) => options.layout = layout,
                 Setting::Image => options.has_images = true,

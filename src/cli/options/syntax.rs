@@ -17,9 +17,12 @@ pub struct Settings(pub(super) Vec<Setting>);
 
 #[derive(Clone, Debug)]
 pub(super) enum Setting {
-    ReadOnly(bool),
-    NoExec(bool),
-    NoSymfollow(bool),
+    ReadOnly,
+    Writable,
+    NoExec,
+    Exec,
+    NoSymfollow,
+    Symfollow,
     /// One of SELinux's options, with its value.
     Label(String),
     Layout(Layout),
@@ -47,12 +50,12 @@ const DEFINITIONS: &[Definition] = &[
     Definition {
         syntax: "ro",
         help: "Read-only, which is also faster",
-        parse: |_| Some(Setting::ReadOnly(true)),
+        parse: |_| Some(Setting::ReadOnly),
     },
     Definition {
         syntax: "rw",
         help: "Writable (the default)",
-        parse: |_| Some(Setting::ReadOnly(false)),
+        parse: |_| Some(Setting::Writable),
     },
     Definition {
         syntax: "layout=flat|tree",
@@ -117,22 +120,22 @@ const DEFINITIONS: &[Definition] = &[
     Definition {
         syntax: "noexec",
         help: "Forbid running files",
-        parse: |_| Some(Setting::NoExec(true)),
+        parse: |_| Some(Setting::NoExec),
     },
     Definition {
         syntax: "exec",
         help: "Allow running files (the default)",
-        parse: |_| Some(Setting::NoExec(false)),
+        parse: |_| Some(Setting::Exec),
     },
     Definition {
         syntax: "nosymfollow",
         help: "Follow no symlink in the mount",
-        parse: |_| Some(Setting::NoSymfollow(true)),
+        parse: |_| Some(Setting::NoSymfollow),
     },
     Definition {
         syntax: "symfollow",
         help: "Follow symlinks (the default)",
-        parse: |_| Some(Setting::NoSymfollow(false)),
+        parse: |_| Some(Setting::Symfollow),
     },
 ];
 
@@ -205,6 +208,16 @@ pub fn manual() -> impl Iterator<Item = (&'static str, &'static str)> {
         .chain([generic])
 }
 
+/// The syntax of the option for which `name` is probably a mistake, if that option is accepted.
+pub fn meant_by(name: &str, is_accepted: impl Fn(&str) -> bool) -> Option<&'static str> {
+    // The command `sign` takes its key as `--key`.
+    let name = if name == "key" { "sign" } else { name }.to_lowercase();
+    let slips = |known: &&Definition| strsim::damerau_levenshtein(&name, known.name());
+    let nearest = DEFINITIONS.iter().min_by_key(slips)?;
+    let is_near = slips(&nearest) <= (name.len() / 5).max(1);
+    (is_near && is_accepted(nearest.name())).then_some(nearest.syntax)
+}
+
 impl Definition {
     fn name(&self) -> &'static str {
         self.syntax
@@ -232,11 +245,20 @@ impl OptionParser {
     fn definitions(&self) -> impl Iterator<Item = &'static Definition> {
         DEFINITIONS
             .iter()
-            .filter(|definition| self.0.is_empty() || self.0.contains(&definition.name()))
+            .filter(|definition| self.accepts(definition.name()))
+    }
+
+    fn accepts(&self, name: &str) -> bool {
+        let Self(names) = self;
+        self.is_for_mount() || names.contains(&name)
+    }
+
+    fn is_for_mount(&self) -> bool {
+        matches!(self, Self([]))
     }
 
     fn setting(&self, option: &OsStr) -> Result<Setting, String> {
-        if self.0.is_empty() && is_label(option.as_bytes()) {
+        if self.is_for_mount() && is_label(option.as_bytes()) {
             return Ok(Setting::Label(option.to_string_lossy().into()));
         }
         let mut parts = option.as_bytes().splitn(2, |&byte| byte == b'=');
@@ -249,10 +271,13 @@ impl OptionParser {
         }
         let is_generic = name.to_lowercase().starts_with("x-")
             || IGNORED.split(' ').any(|ignored| ignored == name);
-        if name.is_empty() || (is_generic && self.0.is_empty()) {
+        if name.is_empty() || (is_generic && self.is_for_mount()) {
             return Ok(Setting::Ignored);
         }
-        Err(format!("unknown option '{option}'"))
+        Err(match meant_by(&name, |known| self.accepts(known)) {
+            Some(meant) => format!("unknown option '{option}'; did you mean '{meant}'?"),
+            None => format!("unknown option '{option}'"),
+        })
     }
 }
 

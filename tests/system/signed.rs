@@ -186,6 +186,10 @@ fn a_missing_key_fails_at_mount_time() {
         &outcome.stderr,
         "cannot sign with the key nobody@example.org",
     );
+    let keyring = format!("No secret key; the keyring was {}/", host.root.display());
+    assert_has(&outcome.stderr, &format!("{keyring}gnupg,"));
+    let complaint = host.fails("mkdir -m 700 .gnupg; env -u GNUPGHOME xpakfs sign --key K binpkgs");
+    assert_has(&complaint, &format!("{keyring}.gnupg,"));
 }
 
 /// Makes the keyring know `name`'s key without trusting it.

@@ -13,7 +13,7 @@ use crate::error::{Errno, Error};
 use crate::format::signature::Standing;
 use crate::store::Stamp;
 use crate::store::disk::access::{Access, Caller};
-use crate::store::save::gpg::{Keyring, Snapshot};
+use crate::store::save::gpg::{KeyStore, Keyring, Snapshot};
 
 const MEND: Remedy =
     Remedy::Keyring("set GNUPGHOME to the keyring that clients use, and try gpg --list-keys");
@@ -35,7 +35,7 @@ impl ClientKeyring {
     pub fn open(keyring: &Keyring) -> Result<Self, Fault> {
         let mend = |problem: &str| (problem.to_owned(), MEND);
         let dir = keyring.dir();
-        let real_dir = dir.canonicalize().map_err(|it| failure(&it.into()))?;
+        let real_dir = dir.canonicalize().map_err(|error| failure(&error.into()))?;
         let reader = unprivileged_reader(&dir, &real_dir);
         let check = |path: &Path, wanted| match &reader {
             Some((name, caller)) => match caller.check(&path.canonicalize()?, wanted) {
@@ -48,12 +48,18 @@ impl ClientKeyring {
             .and_then(|()| Snapshot::of(keyring, |path| check(path, Access::READ_OK)))
             .map_err(|error| match error.errno() {
                 // Any other keyring may hold secret keys, and is right to be private.
-                Errno::ACCESS if reader.is_some() => (failure(&error).0, SHARE),
+                Errno::ACCESS if reader.is_some() => (unusable(&error), SHARE),
                 _ => failure(&error),
             })?;
 
         let trustdb = snapshot.trustdb();
-        let keys = snapshot.keyring().keys().map_err(|it| failure(&it))?;
+        let keys = snapshot.keyring().keys();
+        if let (Some(store), Some((user, _))) = (snapshot.store(), &reader) {
+            let store_dir = Some(real_dir.join(store.dir_name())).filter(|dir| dir.exists());
+            check(store_dir.as_ref().unwrap_or(&real_dir), Access::WRITE_OK)
+                .map_err(|_| unwritable(store, user))?;
+        }
+        let keys = keys.map_err(|error| failure(&error))?;
         if keys.is_empty() {
             return Err(mend("the keyring holds no keys"));
         }
@@ -89,7 +95,28 @@ impl ClientKeyring {
 
 /// The fault for a keyring that cannot be read, or a gpg that cannot run.
 pub fn failure(error: &Error) -> Fault {
-    (format!("the keyring cannot be used: {error}"), MEND)
+    (unusable(error), MEND)
+}
+
+fn unusable(error: &Error) -> String {
+    format!("the keyring cannot be used: {error}")
+}
+
+/// The fault for a store that `user`, as whom emerge verifies, cannot write.
+fn unwritable(store: KeyStore, user: &str) -> Fault {
+    let (writer, advice) = match store {
+        KeyStore::Keyboxd => (
+            "with use-keyboxd, gpg",
+            "export the keys, take use-keyboxd out of common.conf, and import them again",
+        ),
+        KeyStore::Sequoia => (
+            "Sequoia's gpg",
+            "verify with GnuPG, or set GPG_VERIFY_USER_DROP=\"\" in make.conf",
+        ),
+    };
+    let dir = store.dir_name();
+    let problem = format!("{writer} must write to {dir}, but emerge verifies as {user}");
+    (problem, Remedy::Keyring(advice))
 }
 
 fn outdated_trustdb() -> Fault {

@@ -222,6 +222,41 @@ fn a_keyring_need_not_be_writable_nor_public_unless_emerge_needs_it() {
     assert!(refused_by_portage(&host).is_empty());
 }
 
+/// GnuPG 2.2 knows neither store. So a script in front of gpg finds the keybox where the store
+/// would have its keys, and leaves the file that GnuPG 2.4.7 or Sequoia's gpg 0.13 leaves.
+#[test]
+fn a_store_that_gpg_must_write_is_copied_and_is_of_no_use_to_nobody() {
+    if !has_root() {
+        return;
+    }
+    let host = host_with_one_package();
+    for (keys, left, problem) in [
+        (
+            "public-keys.d/pubring.db",
+            "public-keys.d/pubring.db.lock",
+            "with use-keyboxd, gpg must write to public-keys.d",
+        ),
+        (
+            "pubring.cert.d/f2/cbc5d1",
+            "pubring.cert.d/index.sqlite",
+            "Sequoia's gpg must write to pubring.cert.d",
+        ),
+    ] {
+        set_up_client(&host, &format!("install -D pubring.kbx {keys}; rm *.kbx"));
+        let store = format!("cd $GNUPGHOME; touch {left}; cp -n {keys} pubring.kbx");
+        wrap_gpg(&host, &store);
+        let finding = format!("gnupg: {problem}, but emerge verifies as nobody; ");
+        assert_has(&findings(&host, ""), &finding);
+        assert_eq!(findings(&host, "GPG_VERIFY_USER_DROP="), "");
+    }
+
+    host.sh("rm bin/gpg");
+    set_up_client(&host, "mkdir -m 700 public-keys.d pubring.cert.d");
+    assert_eq!(findings(&host, ""), "");
+    set_up_client(&host, "echo use-keyboxd >common.conf");
+    assert_has(&findings(&host, ""), "take use-keyboxd out of common.conf");
+}
+
 #[test]
 fn a_failure_of_gpg_is_one_finding_and_blames_no_package() {
     let host = super::host_with(&numbered(3));

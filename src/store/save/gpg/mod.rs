@@ -9,4 +9,4 @@ mod snapshot;
 
 pub use self::key::Key;
 pub use self::keyring::Keyring;
-pub use self::snapshot::Snapshot;
+pub use self::snapshot::{KeyStore, Snapshot};

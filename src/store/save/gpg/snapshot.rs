@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 use std::fs;
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
 use tempfile::TempDir;
@@ -18,13 +18,31 @@ const TRUSTDB: &str = "trustdb.gpg";
 const ESSENTIAL: [&str; 3] = ["pubring.kbx", "pubring.gpg", TRUSTDB];
 const OPTIONAL: [&str; 3] = ["gpg.conf", "common.conf", "tofu.db"];
 
+/// A database that takes the place of the keybox. gpg writes to either, even to look up a key.
+#[derive(Clone, Copy, PartialEq)]
+pub enum KeyStore {
+    /// That of GnuPG's daemon keyboxd.
+    Keyboxd,
+    /// That of Sequoia's gpg.
+    Sequoia,
+}
+
+impl KeyStore {
+    pub fn dir_name(self) -> &'static str {
+        match self {
+            Self::Keyboxd => "public-keys.d",
+            Self::Sequoia => "pubring.cert.d",
+        }
+    }
+}
+
 pub struct Snapshot {
     keyring: Keyring,
     dir: TempDir,
 }
 
 impl Snapshot {
-    /// Copies the files of `original` that pass `check_readable`.
+    /// Copies any [`KeyStore`] of `original`, and its other files that pass `check_readable`.
     pub fn of(original: &Keyring, check_readable: impl Fn(&Path) -> Result<()>) -> Result<Self> {
         let (home, dir) = (original.dir(), TempDir::with_prefix("xpakfs-keyring-")?);
         for name in public_files(&home) {
@@ -36,23 +54,40 @@ impl Snapshot {
             };
             match content {
                 Ok(content) => fs::write(dir.path().join(name), content)?,
-                Err(error) if ESSENTIAL.iter().any(|it| name == Path::new(it)) => {
+                Err(error) if ESSENTIAL.map(Path::new).contains(&&*name) => {
                     return Err(error.about(name.display()));
                 }
                 Err(_) => {}
             }
         }
+        for path in stored_keys(&home) {
+            // A store that cannot be read may be one that this gpg does not use.
+            if let (Ok(name), Ok(content)) = (path.strip_prefix(&home), fs::read(&path)) {
+                let copy = dir.path().join(name);
+                fs::create_dir_all(copy.parent().unwrap_or(dir.path()))?;
+                fs::write(copy, content)?;
+            }
+        }
         // Portage passes this too, so a trustdb that is out of date counts as it is.
-        let mut options = vec!["--no-auto-check-trustdb".into()];
-        // The daemon keyboxd serves such a keyring's keys, and gpg itself opens only the trustdb.
-        let home = if home.join("public-keys.d").exists() {
-            options.extend(["--trustdb-name".into(), dir.path().join(TRUSTDB).into()]);
-            home
-        } else {
-            dir.path().to_owned()
-        };
-        let keyring = Keyring::new(Some(home), options);
+        let options = vec!["--no-auto-check-trustdb".into()];
+        let keyring = Keyring::new(Some(dir.path().to_owned()), options);
         Ok(Self { keyring, dir })
+    }
+
+    /// The store in which gpg has looked for keys, if gpg has run and that is no plain keybox.
+    pub fn store(&self) -> Option<KeyStore> {
+        let has = |store: KeyStore, extension: &str| {
+            let mut files = children(&self.dir.path().join(store.dir_name()));
+            files.any(|path| path.extension().is_some_and(|found| found == extension))
+        };
+        // The setting counts even if this gpg is too old for it, since that of a client is not.
+        let common = fs::read_to_string(self.dir.path().join("common.conf")).unwrap_or_default();
+        let is_configured = common.lines().any(|line| line.trim() == "use-keyboxd");
+        if has(KeyStore::Sequoia, "sqlite") {
+            Some(KeyStore::Sequoia)
+        } else {
+            (is_configured || has(KeyStore::Keyboxd, "lock")).then_some(KeyStore::Keyboxd)
+        }
     }
 
     pub fn keyring(&self) -> &Keyring {
@@ -71,8 +106,20 @@ impl Snapshot {
         let options = vec!["--trustdb-name".into(), trustdb.into()];
         let updated = Keyring::new(Some(self.keyring.dir()), options);
         let mut command = updated.gpg();
-        pipe_through(command.args(["--yes", "--check-trustdb"]), &mut &b""[..])?;
+        pipe_through(command.args(["--yes", "--check-trustdb"]), &mut io::empty())?;
         updated.keys()
+    }
+}
+
+impl Drop for Snapshot {
+    /// Ends the daemon that gpg has started for the copy. Its sockets may be below `/run/user`.
+    fn drop(&mut self) {
+        if self.store() == Some(KeyStore::Keyboxd) {
+            for arguments in [&["--kill", "keyboxd"][..], &["--remove-socketdir"]] {
+                let mut gpgconf = self.keyring.program("gpgconf");
+                pipe_through(gpgconf.args(arguments), &mut io::empty()).ok();
+            }
+        }
     }
 }
 
@@ -82,8 +129,22 @@ fn public_files(home: &Path) -> BTreeSet<PathBuf> {
         let extension = name.extension().unwrap_or_default();
         (extension == "kbx" || extension == "gpg") && name != Path::new("secring.gpg")
     };
-    let listed = fs::read_dir(home).into_iter().flatten().flatten();
-    let listed = listed.map(|child| PathBuf::from(child.file_name()));
+    let listed = children(home).filter_map(|path| path.file_name().map(PathBuf::from));
     let usual = ESSENTIAL.into_iter().chain(OPTIONAL).map(PathBuf::from);
     listed.filter(is_keyring).chain(usual).collect()
+}
+
+/// The files of each [`KeyStore`], without the locks and caches, which gpg makes again.
+fn stored_keys(home: &Path) -> impl Iterator<Item = PathBuf> {
+    let sequoia = children(&home.join(KeyStore::Sequoia.dir_name()));
+    // Each key is a file in a directory that is named after the start of its fingerprint.
+    let sequoia = sequoia.flat_map(|path| children(&path).chain([path]));
+    let sequoia = sequoia.filter(|path| path.extension().is_none() && path.is_file());
+    sequoia.chain([home.join(KeyStore::Keyboxd.dir_name()).join("pubring.db")])
+}
+
+/// Nothing if `dir` cannot be listed.
+fn children(dir: &Path) -> impl Iterator<Item = PathBuf> + use<> {
+    let listed = fs::read_dir(dir).into_iter().flatten().flatten();
+    listed.map(|child| child.path())
 }

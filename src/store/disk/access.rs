@@ -9,6 +9,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::Path;
 use std::sync::{LazyLock, OnceLock};
 
+use nix::unistd::Group;
 pub use rustix::fs::Access;
 use rustix::fs::{self, AtFlags, Mode, OFlags, StatxAttributes, StatxFlags};
 use rustix::process::{getegid, geteuid, getgroups};
@@ -140,10 +141,21 @@ pub fn check_owner_can_stay(path: &Path, file: &Stamp) -> Result<()> {
         let dir = path.parent().and_then(|dir| Stamp::of(dir).ok());
         dir.is_some_and(|dir| dir.mode & libc::S_ISGID != 0 && dir.gid == gid)
     };
-    if geteuid().is_root() || (geteuid().as_raw() == uid && (is_member() || is_inherited())) {
+    let user = geteuid();
+    if user.is_root() {
         return Ok(());
     }
-    let cause =
-        format!("a save could not keep its owner, {uid}:{gid}; edit it as that user or as root");
+    let cause = if user.as_raw() != uid {
+        format!("a save could not keep its owner, {uid}:{gid}; edit it as that user or as root")
+    } else if is_member() || is_inherited() {
+        return Ok(());
+    } else {
+        let group = Group::from_gid(gid.into()).ok().flatten();
+        let group = group.map_or_else(|| gid.to_string(), |group| group.name);
+        format!(
+            "a save could not keep its group, {group}, because you are not in it; \
+             join that group, or give the packages one of yours with chgrp -R"
+        )
+    };
     Err(Error::new(Errno::PERM, cause))
 }

@@ -136,6 +136,100 @@ fn an_ordinary_user_mounts_through_fusermount3() {
     assert_eq!(host.entry(&Format::Gpkg.path("foo"), "USE"), "new\n");
 }
 
+/// Runs a script as `sh_in_namespace` does, in a host that `nobody` owns, and returns all that it
+/// prints.
+fn given_to_nobody(host: &Host, script: &str) -> String {
+    host.sh_in_namespace(&format!(
+        "exec 2>&1; cp --remove-destination '{XPAKFS}' bin; chown -R 65534:65534 .
+        {script}"
+    ))
+}
+
+#[test]
+fn an_owner_outside_the_packages_group_is_told_the_group_and_a_remedy_that_works() {
+    if !has_root() {
+        return;
+    }
+    let host = Host::with(Format::Xpak, &["foo"]);
+    let script = format!(
+        "chgrp -R 0 binpkgs
+        {NOBODY} bash -ec '
+            xpakfs -o log=log binpkgs mnt
+            echo a >mnt/foo-1.0/USE || chgrp -R 65534 binpkgs
+            sed -i s/ssl/new/ mnt/foo-1.0/USE
+            fusermount3 -u mnt'"
+    );
+    assert_has(&given_to_nobody(&host, &script), "Operation not permitted");
+    let log = text(host.root.join("log"));
+    assert_has(&log, "could not keep its group, root, because you are not");
+    assert_has(&log, "chgrp -R");
+    assert_eq!(host.entry(&Format::Xpak.path("foo"), "USE"), "new\n");
+}
+
+#[test]
+fn a_mount_warns_at_the_start_only_if_nothing_can_be_saved() {
+    if !has_root() {
+        return;
+    }
+    for (change, options, cause) in [
+        ("chown 0 app-misc/*/*", "rw", Some("Permission denied")),
+        ("chgrp 0 app-misc/*/*", "rw", Some("keep its group")),
+        ("chown 0 Packages", "rw", Some("index cannot be written")),
+        ("chown 0 app-misc/*/*", "ro", None),
+        ("chown 0 app-misc/foo/*", "rw", None),
+        ("chown 0 app-misc/bar/*", "rw", None),
+        ("sed -i /^PATH/d Packages; chown 0 Packages", "rw", None),
+    ] {
+        let host = Host::with(Format::Xpak, &["foo", "bar"]);
+        let script = format!("(cd binpkgs; {change}); {NOBODY} xpakfs -o {options} binpkgs mnt");
+        let output = given_to_nobody(&host, &script);
+        match cause {
+            Some(cause) => {
+                assert_has(&output, "nothing in SOURCE can be saved by this user");
+                assert_has(&output, cause);
+            }
+            None => assert_eq!(output, "", "{change}"),
+        }
+    }
+}
+
+#[test]
+fn a_refused_mount_says_what_to_install_or_grant() {
+    if !has_root() {
+        return;
+    }
+    let no_helper = "mount --bind /dev/null $(realpath $(type -p fusermount3))";
+    let no_setuid = format!("{NOBODY} --no-new-privs");
+    let powerless = "setpriv --bounding-set -sys_admin";
+    for (change, user, remedy) in [
+        (no_helper, NOBODY, "install fusermount3"),
+        (no_helper, powerless, "--cap-add SYS_ADMIN"),
+        (":", &no_setuid, "fusermount3 must be setuid root"),
+        (":", powerless, "root needs CAP_SYS_ADMIN"),
+        ("chmod 600 /dev/fuse", NOBODY, "chmod 666 /dev/fuse"),
+        ("rm /dev/fuse", "", "modprobe fuse"),
+    ] {
+        let host = Host::with(Format::Xpak, &["foo"]);
+        let script = format!(
+            "{change}; {user} xpakfs -o nohistory binpkgs mnt || echo status $?
+            {user} xpakfs move -o nohistory --rule 'move app-misc/foo app-misc/bar' binpkgs"
+        );
+        let output = given_to_nobody(&host, &script);
+        assert_has(&output, remedy);
+        assert_has(&output, "check, sign, move and undo need no FUSE\nstatus 1");
+    }
+}
+
+#[test]
+fn only_a_mount_point_that_holds_packages_suggests_swapped_arguments() {
+    let host = Host::with(Format::Xpak, &["foo"]);
+    let log = host.start("xpakfs -f mnt", "binpkgs").finish();
+    assert_has(&log, "the arguments seem to be swapped");
+    assert_has(&log, &format!("fusermount3 -u {}", host.source.display()));
+    host.sh("rm binpkgs/app-misc/foo/*");
+    assert_eq!(host.start("xpakfs -f mnt", "binpkgs").finish(), "");
+}
+
 #[test]
 fn a_symlink_or_fifo_in_a_packages_place_is_not_followed() {
     for swap in [

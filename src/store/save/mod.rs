@@ -10,7 +10,7 @@ mod writable;
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -96,6 +96,17 @@ impl Saver {
         }
         writable::check_rights(&self.indexes, opened.path, &opened.stamp(), caller)?;
         self.rewriter.verify(opened)
+    }
+
+    /// Fails, with the cause for the first of them, if this user may replace none of the packages.
+    pub fn check_any_writable(&self, packages: &[(PathBuf, Stamp)]) -> Result<()> {
+        let mut verdicts = packages
+            .iter()
+            .map(|(path, stamp)| writable::check_own_rights(&self.indexes, path, stamp));
+        match verdicts.next() {
+            Some(Err(first)) if verdicts.all(|verdict| verdict.is_err()) => Err(first),
+            _ => Ok(()),
+        }
     }
 
     /// Fails if the disk is too full to save the package with `edit`, which adds at most `len`

@@ -30,6 +30,16 @@ pub fn check_rights(
     Ok(())
 }
 
+/// Like `check_rights` for the daemon alone, but reads no index unless one is unwritable.
+pub fn check_own_rights(indexes: &Indexes, path: &Path, stamp: &Stamp) -> Result<()> {
+    check_replaceable(path, None)?;
+    check_owner_can_stay(path, stamp).at(path)?;
+    if index::nearby(path).all(|dir| index::check_writable(dir, None).is_ok()) {
+        return Ok(());
+    }
+    check_rights(indexes, path, stamp, None)
+}
+
 /// Fails unless the caller may read and write the package. The error is ESTALE if `path` no longer
 /// names the file that `stamp` describes.
 pub fn check_caller(path: &Path, stamp: &Stamp, caller: Option<&Caller>) -> Result<()> {

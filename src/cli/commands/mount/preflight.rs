@@ -2,20 +2,35 @@
 
 use std::fs::File;
 use std::io;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+
+use rustix::process::geteuid;
 
 use crate::cli::options::Options;
 use crate::cli::source;
 use crate::error::{At, Errno, Error, Result};
-use crate::store::{Scan, Source};
+use crate::format::name::has_package_extension;
+use crate::store::save::Settings;
+use crate::store::{Scan, Source, Store};
+
+const WITHOUT_FUSE: &str = "check, sign, move and undo need no FUSE";
+const IN_A_CONTAINER: &str = "a container needs --device /dev/fuse and --cap-add SYS_ADMIN";
+
+/// How far below a PKGDIR its packages are.
+const PKGDIR_DEPTH: u32 = 3;
 
 pub fn check_fuse_device() -> Result<()> {
-    const SUBJECT: &str =
-        "cannot open /dev/fuse (is the fuse module loaded, and may this user use it?)";
-    match File::options().read(true).write(true).open("/dev/fuse") {
-        Ok(_) => Ok(()),
-        Err(error) => Err(Error::from(error).about(SUBJECT)),
-    }
+    let Err(error) = File::options().read(true).write(true).open("/dev/fuse") else {
+        return Ok(());
+    };
+    let error = Error::from(error);
+    let remedy = match error.errno() {
+        Errno::ACCESS => "have root run chmod 666 /dev/fuse",
+        _ => "load the module with modprobe fuse",
+    };
+    let cause = format!("{error}; {remedy}; {IN_A_CONTAINER}; {WITHOUT_FUSE}");
+    Err(Error::new(error.errno(), cause).about("cannot open /dev/fuse"))
 }
 
 pub fn check_mountpoint(given: &Path, source: &Source) -> Result<PathBuf> {
@@ -47,20 +62,59 @@ pub fn warn_of_source(scan: &Scan, mountpoint: &Path, options: &Options) {
     if options.has_idle_image_cache() {
         log::warn!("image_cache does nothing without -o image");
     }
-    let hides_files = || {
-        mountpoint
-            .read_dir()
-            .is_ok_and(|mut all| all.next().is_some())
-    };
-    if scan.packages.is_empty() && hides_files() {
+    if scan.packages.is_empty() && holds_packages(mountpoint, PKGDIR_DEPTH) {
         log::warn!(
-            "SOURCE has no packages and MOUNTPOINT is not empty; if they are swapped, unmount it again"
+            "the arguments seem to be swapped: SOURCE has no packages, and this mount hides \
+             those in MOUNTPOINT; run umount {0} (or: fusermount3 -u {0}), and name {0} first",
+            mountpoint.display()
         );
+    }
+    // A refused write gets only an errno, and a daemon's later lines reach only syslog.
+    let saver = Store::new(Settings::default()).saver;
+    if !options.fuse.is_read_only
+        && let Err(error) = saver.check_any_writable(&scan.packages)
+    {
+        log::warn!("nothing in SOURCE can be saved by this user (-o ro only reads): {error}");
     }
 }
 
 /// The message for a mount that the kernel or fusermount3 has refused.
 pub fn explain_refusal(error: &io::Error, mountpoint: &Path) -> Error {
-    let subject = format!("cannot mount on {}", mountpoint.display());
-    Error::new(Errno::IO, error.to_string().trim()).about(subject)
+    let said = error.to_string();
+    let said = said.trim();
+    let cause = match remedy(said) {
+        Some(remedy) => format!("{said}; {remedy}; {IN_A_CONTAINER}; {WITHOUT_FUSE}"),
+        None => said.to_owned(),
+    };
+    Error::new(Errno::IO, cause).about(format_args!("cannot mount on {}", mountpoint.display()))
+}
+
+/// fuser passes on only the text of a refusal. It turns to fusermount3 when `mount` gives EPERM,
+/// and for `auto_unmount`.
+fn remedy(said: &str) -> Option<&'static str> {
+    const FORBIDDEN: [&str; 3] = [
+        "mount failed: Operation not permitted",
+        "mount failed: Permission denied",
+        "EACCES",
+    ];
+    if said.starts_with("no FUSE mount helper") {
+        Some("install fusermount3 (sys-fs/fuse:3 on Gentoo, fuse3 elsewhere)")
+    } else if !FORBIDDEN.iter().any(|words| said.contains(words)) {
+        None
+    } else if geteuid().is_root() {
+        Some("root needs CAP_SYS_ADMIN, and AppArmor or SELinux must allow the mount")
+    } else {
+        Some("fusermount3 must be setuid root")
+    }
+}
+
+fn holds_packages(dir: &Path, depth: u32) -> bool {
+    let mut children = dir.read_dir().into_iter().flatten().flatten();
+    children.any(|child| {
+        if child.file_type().is_ok_and(|kind| kind.is_dir()) {
+            depth > 1 && holds_packages(&child.path(), depth - 1)
+        } else {
+            has_package_extension(child.file_name().as_bytes())
+        }
+    })
 }

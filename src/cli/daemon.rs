@@ -1,11 +1,10 @@
-//! The process of a mount: leaving the terminal, its heap, and the signals that end it.
+//! The process of a mount: leaving the terminal, its descriptors and its heap.
 
 use std::fs::File;
 use std::io::{self, PipeWriter, Read, Write};
 use std::process::{self, ExitCode};
 use std::thread;
 
-use nix::sys::signal::{SigSet, Signal};
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{ForkResult, fork};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -76,29 +75,4 @@ pub fn allow_more_descriptors() {
     let maximum = getrlimit(Resource::Nofile).maximum;
     let current = maximum;
     setrlimit(Resource::Nofile, Rlimit { current, maximum }).ok();
-}
-
-pub struct Signals(SigSet);
-
-impl Signals {
-    /// Holds the signals back, in this thread and all that it starts. Doing so before mounting
-    /// leaves no moment at which one could kill the process and strand the mount.
-    pub fn block() -> Result<Self> {
-        let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP]);
-        signals.thread_block()?;
-        // Under `ulimit -f` a save is to fail with EFBIG, not to end the daemon.
-        SigSet::from(Signal::SIGXFSZ).thread_block()?;
-        Ok(Self(signals))
-    }
-
-    /// Has a thread call `begin_to_end` at the first signal. The end waits for saves, which may
-    /// wait for a lock, so the second signal exits at once. That is as safe as a crash.
-    pub fn watch(self, begin_to_end: impl FnOnce() + Send + 'static) {
-        thread::spawn(move || {
-            self.0.wait().ok();
-            begin_to_end();
-            self.0.wait().ok();
-            process::exit(1);
-        });
-    }
 }

@@ -10,6 +10,7 @@ mod options;
 mod output;
 mod parse;
 mod patch;
+mod signals;
 mod source;
 
 use std::process::ExitCode;

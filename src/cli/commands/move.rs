@@ -4,15 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io::Write;
 use std::path::Path;
 use std::process::ExitCode;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use indicatif::ProgressBar;
 use parking_lot::Mutex;
 
-use super::sign::watch_signals;
 use crate::cli::options::Options;
 use crate::cli::output::{self, BOLD, complain, count};
+use crate::cli::signals::Stop;
 use crate::cli::{arguments, source};
 use crate::error::{Error, Result};
 use crate::moves::{self, Rules};
@@ -28,7 +26,7 @@ use crate::text::Printable;
 struct Runner<'a> {
     source: &'a Source,
     progress: ProgressBar,
-    is_interrupted: Arc<AtomicBool>,
+    stop: Stop,
     passed_over: BTreeSet<&'a Path>,
 }
 
@@ -57,7 +55,7 @@ pub fn run(arguments: &arguments::Move) -> Result<ExitCode> {
     let mut runner = Runner {
         source: &source,
         progress,
-        is_interrupted: watch_signals()?,
+        stop: Stop::at_first_signal()?,
         passed_over: plan.signed.iter().copied().collect(),
     };
     if !arguments.dry_run {
@@ -100,7 +98,7 @@ pub fn run(arguments: &arguments::Move) -> Result<ExitCode> {
         }
     }
 
-    let is_interrupted = runner.is_interrupted.load(Ordering::Relaxed);
+    let is_interrupted = runner.stop.is_asked();
     if is_interrupted {
         complain("interrupted; run it again to do the rest");
     }
@@ -140,7 +138,7 @@ impl<'a> Runner<'a> {
         steps: &'s [T],
         take: impl Fn(&'s T) -> Outcome<'a> + Sync,
     ) -> usize {
-        let is_interrupted = Arc::clone(&self.is_interrupted);
+        let stop = self.stop.clone();
         let (mut waiting, mut next, mut done) = (BTreeMap::new(), 0, 0);
         let report = Mutex::new(|number, outcome: Option<Outcome<'a>>| {
             self.progress.inc(1);
@@ -152,7 +150,7 @@ impl<'a> Runner<'a> {
         });
         let numbered: Vec<_> = steps.iter().enumerate().collect();
         parallel::for_each(&numbered, |&(number, step)| {
-            let outcome = (!is_interrupted.load(Ordering::Relaxed)).then(|| take(step));
+            let outcome = (!stop.is_asked()).then(|| take(step));
             report.lock()(number, outcome);
         });
         done

@@ -3,15 +3,13 @@
 use std::io::Write;
 use std::path::Path;
 use std::process::ExitCode;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use indicatif::ProgressBar;
 use parking_lot::Mutex;
 
-use crate::cli::daemon::Signals;
 use crate::cli::options::Options;
 use crate::cli::output::{self, BOLD, complain, count};
+use crate::cli::signals::Stop;
 use crate::cli::{arguments, source};
 use crate::error::{Error, Result};
 use crate::format::PackageKind;
@@ -37,7 +35,7 @@ pub fn run(arguments: &arguments::Sign) -> Result<ExitCode> {
         key: Some(key),
         ..Settings::default()
     });
-    let is_interrupted = watch_signals()?;
+    let stop = Stop::at_first_signal()?;
     let mut scan = source.scan();
     if !arguments.dry_run {
         recover(&store.indexes, &scan.leftovers);
@@ -59,7 +57,7 @@ pub fn run(arguments: &arguments::Sign) -> Result<ExitCode> {
         "signed"
     };
     parallel::for_each(&scan.packages, |(path, stamp)| {
-        if is_interrupted.load(Ordering::Relaxed) {
+        if stop.is_asked() {
             return;
         }
         let signed = if cache.contains(stamp) {
@@ -102,21 +100,12 @@ pub fn run(arguments: &arguments::Sign) -> Result<ExitCode> {
         cache.store().ok();
     }
 
-    let is_interrupted = is_interrupted.load(Ordering::Relaxed);
+    let is_interrupted = stop.is_asked();
     if is_interrupted {
         complain("interrupted; run it again to sign the rest");
     }
     let is_complete = counts.into_inner().report(verb);
     closed.map(|()| output::status(is_complete && !is_interrupted))
-}
-
-/// Returns a flag that the first signal sets, so that the command can finish the packages under
-/// way and the index. A second signal ends the process at once.
-pub(super) fn watch_signals() -> Result<Arc<AtomicBool>> {
-    let (signals, is_interrupted) = (Signals::block()?, Arc::new(AtomicBool::new(false)));
-    let flag = Arc::clone(&is_interrupted);
-    signals.watch(move || flag.store(true, Ordering::Relaxed));
-    Ok(is_interrupted)
 }
 
 impl Counts {

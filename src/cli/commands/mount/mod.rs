@@ -8,8 +8,9 @@ use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::Duration;
 
-use crate::cli::daemon::{self, Side, Signals};
+use crate::cli::daemon::{self, Side};
 use crate::cli::options::Options;
+use crate::cli::signals::Signals;
 use crate::cli::{arguments, logging, output, parse, source};
 use crate::error::{At, Errno, Error, Result};
 use crate::fuse::Mount;

@@ -1,9 +1,9 @@
 //! The process of a mount: leaving the terminal, its descriptors and its heap.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::{self, PipeWriter, Read, Write};
-use std::process::{self, ExitCode};
-use std::thread;
+use std::os::fd::RawFd;
+use std::process::ExitCode;
 
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{ForkResult, fork};
@@ -28,6 +28,7 @@ pub fn split() -> Result<Side> {
     let (mut reader, writer) = io::pipe()?;
     // SAFETY: the process has one thread, so the child inherits no lock that is held.
     let ForkResult::Parent { child } = (unsafe { fork() })? else {
+        close_inherited();
         return Ok(Side::Daemon(Starting(writer)));
     };
     drop(writer);
@@ -40,6 +41,25 @@ pub fn split() -> Result<Side> {
             Errno::IO,
             format_args!("the daemon died while starting: {status:?}"),
         )),
+    }
+}
+
+/// Closes what the command has inherited beside its standard streams, or `flock LOCK xpakfs ...`
+/// would hold LOCK until the unmount. Only an inherited descriptor lacks FD_CLOEXEC.
+#[allow(unsafe_code)]
+fn close_inherited() {
+    let links = fs::read_dir("/proc/self/fd")
+        .into_iter()
+        .flatten()
+        .flatten();
+    let numbers = links.filter_map(|link| link.file_name().to_str()?.parse::<RawFd>().ok());
+    for number in numbers.filter(|&number| number > libc::STDERR_FILENO) {
+        // SAFETY: the calls take only integers, and nothing in this process owns such a descriptor.
+        unsafe {
+            if libc::fcntl(number, libc::F_GETFD) == 0 {
+                libc::close(number);
+            }
+        }
     }
 }
 

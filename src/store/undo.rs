@@ -1,13 +1,14 @@
 //! Taking saves back, with one save for each package. An entry is restored only while it holds
-//! what the save left in it, and a copy is removed only while it is as it was made.
+//! what the save left in it and in the same build, and a copy is removed only while it is as it was made.
 
 use std::cmp::Reverse;
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::path::Path;
 
 use super::disk::file::Stamp;
-use super::history::{Author, Copied, Origin, Save, by_package};
-use super::save::{Run, Saver};
+use super::history::{Author, Build, Copied, Origin, Save, by_package};
+use super::save::Run;
+use super::{Store, retry_if_stale};
 use crate::error::{Errno, Error, Result};
 use crate::format::{Change, Draft};
 
@@ -18,11 +19,19 @@ pub struct Step<'a> {
     saves: Vec<&'a Save>,
 }
 
+/// The entries that an undo leaves as they are, by name.
+pub type PassedOver = BTreeMap<Vec<u8>, Obstacle>;
+
+#[derive(Clone, Copy)]
+pub enum Obstacle {
+    ChangedSince,
+    OtherBuild,
+}
+
 pub enum Undone<'a> {
     Entries {
         changes: Vec<Change>,
-        /// The entries that have changed since.
-        passed_over: BTreeSet<Vec<u8>>,
+        passed_over: PassedOver,
     },
     /// A copy of this original is gone again.
     Removed(&'a Path),
@@ -46,17 +55,17 @@ pub fn steps<'a>(saves: &[&'a Save]) -> Vec<Step<'a>> {
 }
 
 impl<'a> Step<'a> {
-    /// Takes the saves back in the name of `author`. A saver with no history makes a dry run.
-    pub fn take(&self, saver: &Saver, author: &Author) -> Result<Undone<'a>> {
+    /// Takes the saves back in the name of `author`. A store with no history makes a dry run.
+    pub fn take(&self, store: &Store, author: &Author) -> Result<Undone<'a>> {
         let mut origin = Origin {
             author: author.clone(),
             undoes: self.saves.iter().map(|save| save.record.time).collect(),
             has_passed_over: false,
         };
-        let Some(history) = saver.history() else {
-            return self.run(saver, Run::Dry);
+        let Some(history) = store.saver.history() else {
+            return self.run(store, Run::Dry);
         };
-        let undone = self.run(saver, Run::Real(&origin));
+        let undone = self.run(store, Run::Real(&origin));
         // Other failures can be put right, so the next undo tries again and does not go further
         // back.
         origin.has_passed_over = match &undone {
@@ -65,15 +74,16 @@ impl<'a> Step<'a> {
             Err(error) => error.is_damage() || error.errno() == Errno::NOENT,
         };
         if origin.has_passed_over {
-            history.begin(self.package, &origin).record(&[]);
+            history.begin(self.package, &origin).record(None, &[]);
         }
         undone
     }
 
-    fn run(&self, saver: &Saver, run: Run<'_>) -> Result<Undone<'a>> {
+    fn run(&self, store: &Store, run: Run<'_>) -> Result<Undone<'a>> {
+        let saver = &store.saver;
         let is_gone = || Stamp::of(self.package).is_err_and(|error| error.errno() == Errno::NOENT);
-        let rewind_all = |draft: &mut Draft| rewind(draft, &self.saves).map(drop);
-        let mut passed_over = BTreeSet::new();
+        let rewind_all = |draft: &mut Draft| rewind(draft, None, &self.saves).map(drop);
+        let mut passed_over = PassedOver::new();
         let changes = match self.earliest_copy() {
             Some((_, copy)) if copy.is_removed && is_gone() => {
                 saver.copy(&copy.original, self.package, run, rewind_all)?;
@@ -85,12 +95,14 @@ impl<'a> Step<'a> {
             }
             Some((_, copy)) if !copy.is_removed => {
                 if let (Run::Real(origin), Some(history)) = (run, saver.history()) {
-                    history.begin(self.package, origin).record(&[]);
+                    history.begin(self.package, origin).record(None, &[]);
                 }
                 Vec::new()
             }
             _ => saver.edit(self.package, run, |draft| {
-                passed_over = rewind(draft, &self.saves)?;
+                let payload =
+                    retry_if_stale(|| Build::mark_of_payload(&store.reader.open(self.package)?))?;
+                passed_over = rewind(draft, Some(payload), &self.saves)?;
                 Ok(())
             })?,
         };
@@ -107,23 +119,34 @@ impl<'a> Step<'a> {
     }
 }
 
-/// Takes back saves of one package, given newest first. Returns the entries that were passed over
-/// because they have changed since.
-fn rewind(draft: &mut Draft, saves: &[&Save]) -> Result<BTreeSet<Vec<u8>>> {
-    let mut passed_over = BTreeSet::new();
+/// Takes back saves of one package, given newest first. With the mark of the package's payload,
+/// it passes over the saves of other builds.
+fn rewind(draft: &mut Draft, payload: Option<u64>, saves: &[&Save]) -> Result<PassedOver> {
+    let mut passed_over = PassedOver::new();
     for save in saves {
         let copy = save.record.copy.as_deref();
         check_copy(draft, copy.filter(|copy| !copy.is_removed), "it")?;
         let mut changes = save.changes()?;
+        let builds = save.record.build.zip(payload);
+        if builds.is_some_and(|(saved, payload)| saved != Build::new(payload, draft)) {
+            passed_over.extend(
+                changes
+                    .into_iter()
+                    .map(|change| (change.name, Obstacle::OtherBuild)),
+            );
+            continue;
+        }
         // What a save added goes first, so that the positions of the rest are right again.
         changes.sort_by_key(|change| change.old.is_some());
         for change in changes {
             let now = draft.get(&change.name);
-            if passed_over.contains(&change.name) || now == change.old.as_deref() {
+            if passed_over.contains_key(&change.name) || now == change.old.as_deref() {
                 continue;
             }
             match &change.old {
-                _ if now != change.new.as_deref() => drop(passed_over.insert(change.name)),
+                _ if now != change.new.as_deref() => {
+                    passed_over.insert(change.name, Obstacle::ChangedSince);
+                }
                 Some(old) => draft.put(&change.name, old, change.position),
                 None => draft.remove(&change.name),
             }

@@ -99,11 +99,11 @@ fn colour_follows_the_terminal_and_a_closed_pipe_is_no_error() {
 }
 
 #[test]
-fn undo_brings_back_everything_after_rm_rf() {
+fn undo_brings_back_everything_after_every_entry_was_deleted() {
     for format in FORMATS {
         let host = Host::with(format, &numbered(5));
         let mount = host.mount();
-        host.fails("mv mnt/pkg0-1.0/{CFLAGS,CC}; rm -rf mnt/*");
+        host.sh("mv mnt/pkg0-1.0/{CFLAGS,CC}; rm -rf mnt/*/*");
         assert_eq!(host.entries(&format.path("pkg3")), []);
         assert_eq!(
             host.sh("xpakfs undo --since 10m binpkgs").lines().count(),
@@ -192,7 +192,7 @@ fn a_torn_last_record_is_passed_over_and_later_saves_are_kept() {
         host.sh(&script);
     }
     host.sh(&format!(
-        "echo 'xpakfs history 4' >{HISTORY}/later.xpakfs-history"
+        "echo 'xpakfs history 5' >{HISTORY}/later.xpakfs-history"
     ));
     assert_eq!(
         log(&host, "binpkgs/app-misc/foo"),

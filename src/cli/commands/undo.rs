@@ -7,12 +7,13 @@ use std::process::ExitCode;
 use super::log::{lost_start, no_history, recent};
 use crate::cli::options::Options;
 use crate::cli::output::{self, BOLD, complain};
+use crate::cli::signals::Stop;
 use crate::cli::{arguments, source};
-use crate::error::Result;
+use crate::error::{At, Errno, Error, Result};
 use crate::store::disk::dir::remove_empty_parents;
 use crate::store::history::{self, Author, Command, History, Job, Save};
 use crate::store::recover::recover;
-use crate::store::undo::{Undone, steps};
+use crate::store::undo::{Obstacle, Undone, steps};
 use crate::store::{Source, Store};
 use crate::text::Printable;
 
@@ -115,9 +116,14 @@ fn report(source: &Source, path: &Path, undone: Result<Undone<'_>>, is_dry_run: 
             if !changes.is_empty() {
                 say(restored, output::summary(&changes));
             }
-            for name in passed_over.iter().map(|name| Printable(name)) {
+            for (name, obstacle) in &passed_over {
+                let cause = match obstacle {
+                    Obstacle::ChangedSince => "which has changed since",
+                    Obstacle::OtherBuild => "which was edited in another build of the package",
+                };
                 complain(format!(
-                    "{package}: passed over {name}, which has changed since"
+                    "{package}: passed over {}, {cause}",
+                    Printable(name)
                 ));
             }
             return passed_over.is_empty();

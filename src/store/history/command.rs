@@ -143,7 +143,7 @@ mod tests {
     use crate::store::history::past::Spot;
     use crate::store::history::record::{Origin, Record};
 
-    /// The times of each command's saves, given each save's job, time, and start of its busy spell.
+    /// The times of each command's saves, given each save's job, time, and the time since which it was busy.
     fn grouped(saves: &[(Job, u64, u64)]) -> Vec<Vec<u64>> {
         let time = |seconds| SystemTime::UNIX_EPOCH + Duration::from_secs(seconds);
         let record = |&(job, at, busy_since): &(Job, u64, u64)| {
@@ -162,6 +162,7 @@ mod tests {
                 busy_since: time(busy_since),
                 first: time(at),
                 copy: None,
+                build: None,
             };
             Save::new(record, vec![change], Spot::default())
         };

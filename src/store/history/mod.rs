@@ -2,6 +2,7 @@
 //! their canonical paths. This file writes records, and [`past`] reads them.
 
 mod author;
+mod build;
 mod command;
 mod files;
 mod past;
@@ -17,6 +18,7 @@ use std::time::{Duration, SystemTime};
 use parking_lot::Mutex;
 
 pub use self::author::{Author, Job};
+pub use self::build::Build;
 pub use self::command::{Command, Net, by_package, commands};
 pub use self::past::{Save, read};
 use self::record::Record;
@@ -122,15 +124,15 @@ impl Attempt<'_> {
     ///
     /// A crash may thus leave the record of a save that never landed, which `undo` finds already
     /// undone. A save with no record would instead stand in the way of undoing all before it.
-    pub fn record(&self, changes: &[Change]) {
+    pub fn record(&self, build: Option<Build>, changes: &[Change]) {
         if !changes.is_empty() || !self.origin.undoes.is_empty() {
-            self.write(None, changes);
+            self.write(None, build, changes);
         }
     }
 
     /// Like `record`, for a save that makes or removes a copy.
     pub fn record_copy(&self, copy: Copied, changes: &[Change]) {
-        self.write(Some(Box::new(copy)), changes);
+        self.write(Some(Box::new(copy)), None, changes);
     }
 
     /// Takes the record back, if there is one, because the save has failed.
@@ -141,7 +143,7 @@ impl Attempt<'_> {
         }
     }
 
-    fn write(&self, copy: Option<Box<Copied>>, changes: &[Change]) {
+    fn write(&self, copy: Option<Box<Copied>>, build: Option<Build>, changes: &[Change]) {
         let writer = &mut *self.history.writer.lock();
         let time = SystemTime::now().max(writer.last_time + Duration::from_nanos(1));
         writer.last_time = time;
@@ -153,6 +155,7 @@ impl Attempt<'_> {
                 .spells
                 .note_record(self.origin.author.job, time),
             copy,
+            build,
             ..self.blank_record(time)
         };
         self.history.write(writer, &record, changes);
@@ -166,6 +169,7 @@ impl Attempt<'_> {
             busy_since: self.busy_since,
             first: time,
             copy: None,
+            build: None,
         }
     }
 }

@@ -2,20 +2,21 @@
 //! nanoseconds since the epoch.
 //!
 //! ```text
-//! file    = "xpakfs history 3\n" record*
+//! file    = "xpakfs history 4\n" record*
 //! record  = length(body) crc32(body) body
-//! body    = time bytes(package path) origin time(first) copy change*
+//! body    = time bytes(package path) origin time(first) copy build change*
 //! origin  = time(busy since) uid job id:u64 bytes(command line) passed_over count time(undone)*
 //! job     = 0 (unknown) | 1 (process group) | 2 (run) | 3 (run of a plain undo)
 //! copy    = 0 (none) | (1 (made) | 2 (removed)) bytes(original's path) bytes(digest)
+//! build   = 0 (unknown) | 1 payload:u64 build_time:u64
 //! change  = bytes(name) position value(old) value(new)
 //! bytes   = length byte*
 //! value   = bytes | 0xffffffff (absent)
 //! ```
 //!
-//! An unknown uid is 0xffffffff too. Version 2 has no `first` and no `copy`, and version 1 has no
-//! `origin` either. A record that neither changes nor undoes anything retracts the record with the
-//! same time, whose save failed.
+//! An unknown uid is 0xffffffff too. Version 3 has no `build`, version 2 no `first` and no `copy`
+//! either, and version 1 also no `origin`. A record that neither changes nor undoes anything retracts
+//! the record with the same time, whose save failed.
 
 use std::ffi::OsStr;
 use std::io::{self, Read};
@@ -24,12 +25,18 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use super::author::{Author, Job};
+use super::build::Build;
 use crate::error::Result;
 use crate::format::{Change, Fields, big_endian};
 
-pub const HEADER: &[u8] = b"xpakfs history 3\n";
+pub const HEADER: &[u8] = b"xpakfs history 4\n";
 /// By version, from 1.
-const HEADERS: [&[u8]; 3] = [b"xpakfs history 1\n", b"xpakfs history 2\n", HEADER];
+const HEADERS: [&[u8]; 4] = [
+    b"xpakfs history 1\n",
+    b"xpakfs history 2\n",
+    b"xpakfs history 3\n",
+    HEADER,
+];
 const ABSENT: u32 = u32::MAX;
 /// The length and the checksum.
 const FRAME: usize = 8;
@@ -56,6 +63,8 @@ pub struct Record {
     /// command has lost its start.
     pub first: SystemTime,
     pub copy: Option<Box<Copied>>,
+    /// Unknown in older history. A copy has its digest instead.
+    pub build: Option<Build>,
 }
 
 /// Says that a save made its package as a copy of another, or removed such a copy. The save's
@@ -95,7 +104,7 @@ pub fn encode(record: &Record, changes: &[Change]) -> Vec<u8> {
     out.time(record.busy_since);
     out.integer(origin.author.uid.unwrap_or(ABSENT));
     out.integer(job);
-    out.0.extend(u64::to_be_bytes(id));
+    out.long(id);
     out.value(Some(&origin.author.command_line));
     out.integer(origin.has_passed_over.into());
     out.integer(origin.undoes.len() as u32);
@@ -109,6 +118,12 @@ pub fn encode(record: &Record, changes: &[Change]) -> Vec<u8> {
             out.path(&copy.original);
             out.value(Some(&copy.digest));
         }
+    }
+
+    out.integer(record.build.is_some().into());
+    if let Some(Build { payload, time }) = record.build {
+        out.long(payload);
+        out.long(time);
     }
 
     for change in changes {
@@ -130,10 +145,13 @@ impl Encoder {
         self.0.extend(integer.to_be_bytes());
     }
 
+    fn long(&mut self, integer: u64) {
+        self.0.extend(integer.to_be_bytes());
+    }
+
     fn time(&mut self, time: SystemTime) {
         let since_epoch = time.duration_since(SystemTime::UNIX_EPOCH);
-        let nanos = since_epoch.unwrap_or_default().as_nanos() as u64;
-        self.0.extend(nanos.to_be_bytes());
+        self.long(since_epoch.unwrap_or_default().as_nanos() as u64);
     }
 
     fn path(&mut self, path: &Path) {
@@ -176,12 +194,17 @@ fn decode(body: &mut Fields<'_>, version: Version) -> Result<(Record, Vec<Change
         busy_since: time,
         first: time,
         copy: None,
+        build: None,
     };
     if version >= Version(2) {
         (record.busy_since, record.origin) = (take_time(body)?, take_origin(body)?);
     }
     if version >= Version(3) {
         (record.first, record.copy) = (take_time(body)?, take_copy(body)?);
+    }
+    if version >= Version(4) && body.integer()? != 0 {
+        let (payload, time) = (big_endian(body.take(8)?), big_endian(body.take(8)?));
+        record.build = Some(Build { payload, time });
     }
     let mut changes = Vec::new();
     while !body.0.is_empty() {
@@ -257,6 +280,12 @@ mod tests {
         \0\0\0\x01\0\0\0\x01\0\0\0\0\0\0\0\x03\
         \0\0\0\0\0\0\0\x06\0\0\0\x02\0\0\0\x07/b.xpak\0\0\0\x02id\
         \0\0\0\x03USE\0\0\0\x02\0\0\0\x03ssl\xff\xff\xff\xff";
+    const VERSION_4: &[u8] = b"\0\0\0\x89\xdc\x34\xa6\x02\0\0\0\0\0\0\0\x07\0\0\0\x07/a.xpak\
+        \0\0\0\0\0\0\0\x05\0\0\0\x0c\0\0\0\x01\0\0\0\0\0\0\0\x09\0\0\0\x03rm\0\
+        \0\0\0\x01\0\0\0\x01\0\0\0\0\0\0\0\x03\
+        \0\0\0\0\0\0\0\x06\0\0\0\x02\0\0\0\x07/b.xpak\0\0\0\x02id\
+        \0\0\0\x01\0\0\0\0\0\0\0\x0a\0\0\0\0\0\0\0\x0b\
+        \0\0\0\x03USE\0\0\0\x02\0\0\0\x03ssl\xff\xff\xff\xff";
 
     fn time(nanos: u64) -> SystemTime {
         SystemTime::UNIX_EPOCH + Duration::from_nanos(nanos)
@@ -289,6 +318,7 @@ mod tests {
             busy_since: time(7),
             first: time(7),
             copy: None,
+            build: None,
         }
     }
 
@@ -309,15 +339,8 @@ mod tests {
         }
     }
 
-    #[test]
-    fn versions_1_and_2_are_read() {
-        assert_eq!(records(&[HEADERS[0], VERSION_1]), [sample_1()]);
-        assert_eq!(records(&[HEADERS[1], VERSION_2]), [sample_2()]);
-    }
-
-    #[test]
-    fn version_3_is_written_and_read_byte_for_byte() {
-        let record = Record {
+    fn sample_3() -> Record {
+        Record {
             first: time(6),
             copy: Some(Box::new(Copied {
                 original: "/b.xpak".into(),
@@ -325,9 +348,27 @@ mod tests {
                 is_removed: true,
             })),
             ..sample_2()
+        }
+    }
+
+    #[test]
+    fn versions_1_to_3_are_read() {
+        assert_eq!(records(&[HEADERS[0], VERSION_1]), [sample_1()]);
+        assert_eq!(records(&[HEADERS[1], VERSION_2]), [sample_2()]);
+        assert_eq!(records(&[HEADERS[2], VERSION_3]), [sample_3()]);
+    }
+
+    #[test]
+    fn version_4_is_written_and_read_byte_for_byte() {
+        let record = Record {
+            build: Some(Build {
+                payload: 10,
+                time: 11,
+            }),
+            ..sample_3()
         };
-        assert_eq!(encode(&record, &changes()), VERSION_3);
-        assert_eq!(records(&[HEADER, VERSION_3]), [record]);
+        assert_eq!(encode(&record, &changes()), VERSION_4);
+        assert_eq!(records(&[HEADER, VERSION_4]), [record]);
     }
 
     #[test]

@@ -24,7 +24,7 @@ use super::disk::access::Caller;
 use super::disk::dir::Dir;
 use super::disk::file::{Stamp, retry_if_stale};
 use super::disk::lock::Lock;
-use super::history::{History, Origin};
+use super::history::{Build, History, Origin};
 use super::index::{Agreement, Indexes};
 use super::reader::{Opened, Reader};
 use crate::error::{At, Errno, Error, Result};
@@ -183,10 +183,13 @@ impl Saver {
                 after: before,
                 changes: draft.changes(),
             };
+            let is_recorded = attempt.is_some() && !saved.changes.is_empty();
+            let payload = is_recorded.then(|| Build::mark_of_payload(&opened));
+            let build = payload.transpose()?.map(|mark| Build::new(mark, &draft));
             let before_swap = || {
-                attempt
-                    .iter()
-                    .for_each(|attempt| attempt.record(&saved.changes));
+                if let Some(attempt) = &attempt {
+                    attempt.record(build, &saved.changes);
+                }
                 pause()
             };
             if saved.changes.is_empty() {

@@ -25,6 +25,12 @@ pub fn run(arguments: &arguments::Undo) -> Result<ExitCode> {
     let Some(earliest) = saves.last() else {
         if all.is_empty() {
             let cause = no_history(&options, &source)?;
+            if source.scan().packages.is_empty() {
+                let cause = format!(
+                    "there are no packages here, and {cause}; is the path right, and still mounted?"
+                );
+                return Err(Error::new(Errno::NOENT, cause)).at(&arguments.source);
+            }
             complain(format!("nothing to undo: {cause}"));
         } else {
             complain("nothing to undo");
@@ -36,6 +42,7 @@ pub fn run(arguments: &arguments::Undo) -> Result<ExitCode> {
         .transpose()?
         .map(|history| history.keeping_since(earliest.record.time));
     let store = Store::new(options.for_saving(history)?);
+    let stop = Stop::at_first_signal()?;
     let has_copies = saves.iter().any(|save| save.record.copy.is_some());
     if has_copies && !arguments.dry_run {
         // A move that was killed may have left files and stanzas that history knows nothing of.
@@ -45,7 +52,12 @@ pub fn run(arguments: &arguments::Undo) -> Result<ExitCode> {
 
     let (mut is_complete, mut is_needless) = (true, true);
     for step in steps(&saves) {
-        let undone = step.take(&store.saver, &author);
+        if stop.is_asked() {
+            complain("interrupted; run xpakfs log --commands to see what is left to undo");
+            is_complete = false;
+            break;
+        }
+        let undone = step.take(&store, &author);
         is_needless &= matches!(&undone, Ok(Undone::Entries { changes, .. }) if changes.is_empty());
         is_complete &= report(&source, step.package, undone, arguments.dry_run);
     }

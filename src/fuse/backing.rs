@@ -13,6 +13,7 @@ use std::path::{Path, PathBuf};
 use rustix::ioctl::{Opcode, Updater, ioctl, opcode};
 
 use crate::error::{Errno, Result};
+use crate::vfs::{Caller, Ino, Vfs};
 
 /// The size of the message in each version. A message is strings, each ended by NUL: a path in the
 /// question, and the fields of `Backing` in the answer.
@@ -54,6 +55,17 @@ impl Backing {
             path: path.ok_or(Errno::NOENT)?.into(),
             history: history.map(PathBuf::from),
             key: key.and_then(OsStr::to_str).map(str::to_owned),
+        })
+    }
+
+    /// What backs the path `below` the directory `dir`. Only root and the mount's own user learn of
+    /// its history and key.
+    pub(super) fn of(vfs: &Vfs, caller: &Caller, dir: Ino, below: &Path) -> Result<Self> {
+        let is_own = !caller.is_foreign();
+        Ok(Self {
+            path: vfs.real_path(caller, dir, below)?,
+            history: vfs.history_dir().filter(|_| is_own).map(Path::to_owned),
+            key: vfs.key_name().filter(|_| is_own).map(str::to_owned),
         })
     }
 

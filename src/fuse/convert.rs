@@ -3,27 +3,57 @@
 
 use std::time::SystemTime;
 
-use fuser::{Errno, FileAttr, FileType, INodeNo, ReplyEmpty, ReplyXattr, Request, TimeOrNow};
-use rustix::fs::makedev;
+use fuser::{
+    Errno, FileAttr, FileType, INodeNo, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus,
+    ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr,
+    Request, TimeOrNow,
+};
+use rustix::fs::{StatVfs, makedev};
 
 use crate::error::Error;
 use crate::vfs::{Attributes, Caller, FileKind, Region, Special};
 
-pub fn answer(reply: ReplyEmpty, result: Result<(), impl Into<Error>>) {
-    match result {
-        Ok(()) => reply.ok(),
-        Err(error) => reply.error(errno(error)),
-    }
+/// What all of fuser's replies can do.
+pub trait Refuse: Send + 'static {
+    fn refuse(self, errno: Errno);
+}
+
+macro_rules! refuse {
+    ($($reply:ty)*) => {$(
+        impl Refuse for $reply {
+            fn refuse(self, errno: Errno) {
+                self.error(errno);
+            }
+        }
+    )*};
+}
+refuse! {
+    ReplyAttr ReplyCreate ReplyData ReplyDirectoryPlus ReplyEmpty ReplyEntry ReplyIoctl ReplyLseek
+    ReplyOpen ReplyStatfs ReplyWrite ReplyXattr
 }
 
 /// A caller that offers no room asks only for the length.
-pub fn answer_xattr(reply: ReplyXattr, room: u32, result: Result<Vec<u8>, Error>) {
-    match result {
-        Ok(bytes) if room == 0 => reply.size(bytes.len() as u32),
-        Ok(bytes) if bytes.len() > room as usize => reply.error(Errno::ERANGE),
-        Ok(bytes) => reply.data(&bytes),
-        Err(error) => reply.error(errno(error)),
+pub fn send_xattr(reply: ReplyXattr, room: u32, bytes: &[u8]) {
+    match room {
+        0 => reply.size(bytes.len() as u32),
+        _ if bytes.len() > room as usize => reply.error(Errno::ERANGE),
+        _ => reply.data(bytes),
     }
+}
+
+/// The mount has the space of SOURCE.
+pub fn send_statfs(reply: ReplyStatfs, disk: &StatVfs) {
+    const MAX_NAME: u32 = 255;
+    reply.statfs(
+        disk.f_blocks,
+        disk.f_bfree,
+        disk.f_bavail,
+        disk.f_files,
+        disk.f_ffree,
+        disk.f_bsize as u32,
+        MAX_NAME,
+        disk.f_frsize as u32,
+    );
 }
 
 pub fn errno(error: impl Into<Error>) -> Errno {

@@ -5,6 +5,7 @@
 //! takes, so the names in such a folder are put off, and the rest of the mount stays current.
 
 use std::collections::HashMap;
+use std::collections::hash_map::Entry;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
@@ -17,13 +18,21 @@ use parking_lot::Mutex;
 use crate::vfs::{Ino, Stale};
 
 pub struct Invalidation {
-    /// For each folder that is locked, how many requests hold it, and what has been put off.
-    held: Mutex<HashMap<Ino, (usize, Vec<Stale>)>>,
+    held: Mutex<HashMap<Ino, HeldFolder>>,
     folder_names: Sender<Stale>,
 }
 
+#[derive(Default)]
+struct HeldFolder {
+    holds: usize,
+    put_off: Vec<Stale>,
+}
+
 /// Stands for the kernel's lock on a folder, until it is dropped.
-pub struct Hold(Arc<Invalidation>, Ino);
+pub struct Hold {
+    invalidation: Arc<Invalidation>,
+    folder: Ino,
+}
 
 impl Invalidation {
     /// Nothing is sent until the returned function is given the session's notifier.
@@ -55,18 +64,21 @@ impl Invalidation {
     }
 
     pub fn hold(self: &Arc<Self>, folder: Ino) -> Hold {
-        self.held.lock().entry(folder).or_default().0 += 1;
-        Hold(Arc::clone(self), folder)
+        self.held.lock().entry(folder).or_default().holds += 1;
+        Hold {
+            invalidation: Arc::clone(self),
+            folder,
+        }
     }
 
     /// Hands `stale` back unless its folder is held.
     fn put_off(&self, stale: Stale) -> Option<Stale> {
         let mut held = self.held.lock();
-        let Some((_, later)) = stale.folder().and_then(|folder| held.get_mut(&folder)) else {
+        let Some(folder) = stale.folder().and_then(|folder| held.get_mut(&folder)) else {
             return Some(stale);
         };
-        if later.last() != Some(&stale) {
-            later.push(stale);
+        if folder.put_off.last() != Some(&stale) {
+            folder.put_off.push(stale);
         }
         None
     }
@@ -74,13 +86,15 @@ impl Invalidation {
 
 impl Drop for Hold {
     fn drop(&mut self) {
-        let (Self(invalidation, folder), mut held) = (&*self, self.0.held.lock());
-        match held.remove(folder) {
-            Some((1, later)) => later
-                .into_iter()
-                .for_each(|it| _ = invalidation.folder_names.send(it)),
-            Some((count, later)) => _ = held.insert(*folder, (count - 1, later)),
-            None => {}
+        let mut held = self.invalidation.held.lock();
+        let Entry::Occupied(mut folder) = held.entry(self.folder) else {
+            return;
+        };
+        folder.get_mut().holds -= 1;
+        if folder.get().holds == 0 {
+            for stale in folder.remove().put_off {
+                self.invalidation.folder_names.send(stale).ok();
+            }
         }
     }
 }
@@ -97,7 +111,7 @@ fn send(notifier: &Notifier, stale: &Stale) {
             expired.or_else(|_| notifier.inval_entry(parent, name))
         }
         Stale::Attributes(ino) => notifier.inval_inode(INodeNo(ino.0), -1, 0),
-        Stale::Listing(ino) => notifier.inval_inode(INodeNo(ino.0), 0, 0),
+        Stale::Listing(ino) | Stale::Bytes(ino) => notifier.inval_inode(INodeNo(ino.0), 0, 0),
     };
     if let Err(error) = sent {
         log::debug!("cannot invalidate {stale:?}: {error}");

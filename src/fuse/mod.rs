@@ -2,12 +2,15 @@
 //! invalidation of the kernel's caches.
 
 mod backing;
+mod caching;
+mod call;
 mod convert;
 mod invalidation;
 mod pool;
 mod primer;
 mod requests;
 mod settings;
+mod writing;
 
 use std::io;
 use std::os::fd::OwnedFd;
@@ -19,6 +22,7 @@ use fuser::{Session, SessionACL, SessionUnmounter};
 use rustix::io::fcntl_dupfd_cloexec;
 
 pub use self::backing::Backing;
+use self::caching::Caching;
 use self::invalidation::Invalidation;
 use self::primer::Primer;
 use self::requests::Requests;
@@ -48,11 +52,12 @@ impl Mount {
         let (invalidation, start_invalidating) = Invalidation::new(stale);
         let start = |labels: &[String]| {
             let config = settings.config(vfs.source().path(), labels);
-            let is_shared = config.acl != SessionACL::Owner;
+            let caching = Caching {
+                is_shared: config.acl != SessionACL::Owner,
+                is_read_only: settings.is_read_only,
+            };
             let (vfs, invalidation) = (Arc::clone(&vfs), Arc::clone(&invalidation));
-            let primer = Arc::clone(&primer);
-            let requests =
-                Requests::new(vfs, invalidation, primer, is_shared, settings.is_read_only);
+            let requests = Requests::new(vfs, invalidation, Arc::clone(&primer), caching);
             Session::new(requests, mountpoint, &config)
         };
         let session = match start(&settings.labels) {

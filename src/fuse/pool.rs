@@ -1,14 +1,19 @@
 //! The threads for requests that can take long. Each kind of waiting has a lane of its own with a
 //! bound, so saves that wait for a lock leave room for reads, and the daemon's threads and
-//! descriptors do not grow with the load. A request beyond the bound waits its turn.
+//! descriptors do not grow with the load. A request beyond the bound is queued.
+//!
+//! A receiver that runs such a request takes no others meanwhile, so one receiver never does.
 
 use std::collections::VecDeque;
+use std::mem;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
+
+use crate::store::disk::interrupt::Interruption;
 
 /// The threads that take requests from the kernel.
 pub const RECEIVERS: usize = 4;
@@ -23,11 +28,19 @@ pub enum Lane {
     Read,
     /// Unpacks a payload or a saved environment.
     Unpack,
-    /// May wait for a lock, a disk or gpg.
+    /// Looks at the caller in /proc, which may wait for that process.
+    Inspect,
+    /// May wait for a lock, a disk or gpg, and for the caller as `Inspect` does.
     Save,
 }
 
-type Job = Box<dyn FnOnce() + Send>;
+const LANES: usize = 4;
+
+struct Job {
+    lane: Lane,
+    interruption: Arc<Interruption>,
+    work: Box<dyn FnOnce() + Send>,
+}
 
 #[derive(Default)]
 pub struct Pool {
@@ -37,34 +50,65 @@ pub struct Pool {
 
 #[derive(Default)]
 struct State {
-    /// For each lane, how many jobs have a place in it, and the jobs that wait for a place.
-    lanes: [(usize, VecDeque<Job>); 3],
-    /// Jobs that have a place, and no thread yet.
-    ready: VecDeque<(Lane, Job)>,
+    lanes: [Traffic; LANES],
+    /// Jobs that have a place in their lane, and no thread yet.
+    ready: VecDeque<Job>,
     busy_receivers: usize,
     idle_threads: usize,
 }
 
+#[derive(Default)]
+struct Traffic {
+    /// How many jobs have a place in the lane.
+    running: usize,
+    queued: VecDeque<Job>,
+}
+
 impl Pool {
     /// Runs a job: on this receiver if it can be spared, because waking a thread takes as long as
-    /// most requests, and otherwise on a thread of the pool.
-    pub fn run(self: &Arc<Self>, lane: Lane, job: impl FnOnce() + Send + 'static) {
+    /// most requests, and otherwise on a thread of the pool. A job that is interrupted before it
+    /// starts is dropped.
+    pub fn run(
+        self: &Arc<Self>,
+        lane: Lane,
+        interruption: Arc<Interruption>,
+        work: impl FnOnce() + Send + 'static,
+    ) {
+        let job = Job {
+            lane,
+            interruption,
+            work: Box::new(work),
+        };
         let mut state = self.state.lock();
-        let (running, waiting) = &mut state.lanes[lane as usize];
-        if *running == LANE_WIDTH {
-            return waiting.push_back(Box::new(job));
+        let traffic = &mut state.lanes[lane as usize];
+        if traffic.running == LANE_WIDTH {
+            return traffic.queued.push_back(job);
         }
-        *running += 1;
+        traffic.running += 1;
         let kept_free = if lane == Lane::Read { 1 } else { 2 };
         if state.busy_receivers + kept_free >= RECEIVERS {
-            state.ready.push_back((lane, Box::new(job)));
+            state.ready.push_back(job);
             return self.wake(state);
         }
         state.busy_receivers += 1;
-        let is_followed = complete(&mut state, lane, job);
+        let is_followed = complete(&mut state, job);
         state.busy_receivers -= 1;
         if is_followed {
             self.wake(state);
+        }
+    }
+
+    /// Drops the queued jobs of killed callers, which could otherwise pile up behind a lock.
+    pub fn drop_interrupted(&self) {
+        let mut interrupted = Vec::new();
+        for traffic in &mut self.state.lock().lanes {
+            for job in mem::take(&mut traffic.queued) {
+                if job.interruption.is_interrupted() {
+                    interrupted.push(job);
+                } else {
+                    traffic.queued.push_back(job);
+                }
+            }
         }
     }
 
@@ -85,8 +129,8 @@ impl Pool {
     fn work(&self, patience: Duration) {
         let mut state = self.state.lock();
         loop {
-            while let Some((lane, job)) = state.ready.pop_front() {
-                complete(&mut state, lane, job);
+            while let Some(job) = state.ready.pop_front() {
+                complete(&mut state, job);
             }
             state.idle_threads += 1;
             let waited = self.has_job.wait_for(&mut state, patience);
@@ -99,12 +143,20 @@ impl Pool {
 }
 
 /// Runs a job, and gives its place to the next in its lane. Returns whether there is one.
-fn complete(state: &mut MutexGuard<'_, State>, lane: Lane, job: impl FnOnce()) -> bool {
+fn complete(state: &mut MutexGuard<'_, State>, job: Job) -> bool {
+    let lane = job.lane;
+    let run = move || {
+        if !job.interruption.is_interrupted() {
+            job.interruption.during(job.work);
+        }
+    };
     // A panic drops the job's reply, which fuser then sends as EIO.
-    MutexGuard::unlocked(state, || catch_unwind(AssertUnwindSafe(job)).ok());
-    let State { lanes, ready, .. } = &mut **state;
-    let (running, waiting) = &mut lanes[lane as usize];
-    let next = waiting.pop_front().map(|job| ready.push_back((lane, job)));
-    *running -= usize::from(next.is_none());
-    next.is_some()
+    MutexGuard::unlocked(state, || catch_unwind(AssertUnwindSafe(run)).ok());
+    let traffic = &mut state.lanes[lane as usize];
+    let Some(next) = traffic.queued.pop_front() else {
+        traffic.running -= 1;
+        return false;
+    };
+    state.ready.push_back(next);
+    true
 }

@@ -1,4 +1,7 @@
 //! Each FUSE request as a call to the [`Vfs`].
+//!
+//! Work can outlive a killed caller. Where it then leaves something that the kernel has not heard
+//! of, such as a counted lookup or an open file, the request takes that back.
 
 use std::ffi::OsStr;
 use std::io;
@@ -15,16 +18,19 @@ use fuser::{
 };
 
 use super::backing::{self, Backing};
-use super::convert::{answer, answer_xattr, caller, errno, file_attr, region, time};
+use super::caching::Caching;
+use super::call::{Call, Calls};
+use super::convert::{Refuse, errno, file_attr, region, send_statfs, send_xattr, time};
 use super::invalidation::Invalidation;
-use super::pool::{Lane, Pool};
+use super::pool::Lane;
 use super::primer::Primer;
-use crate::error::At;
+use super::writing;
+use crate::error::{At, Result};
 use crate::format::environment::VIEW;
 use crate::store::disk::acl;
 use crate::vfs::{
-    Access, Attributes, Caller, Creation, IMAGE, Ino, Intent, Operation, Overrides, Vfs,
-    is_lookup_personal,
+    Access, Attributes, Creation, IMAGE, Ino, Intent, Name, Occupied, Operation, Overrides,
+    Position, Until, Vfs, is_unmounting,
 };
 
 /// Read-only handles have no state. Any other id is that of a `Handle`.
@@ -39,14 +45,10 @@ const MAX_BACKGROUND: u16 = 1024;
 
 pub struct Requests {
     vfs: Arc<Vfs>,
-    pool: Arc<Pool>,
+    calls: Arc<Calls>,
     invalidation: Arc<Invalidation>,
     primer: Arc<Primer>,
-    /// Other users may use the mount. The kernel then caches nothing, because only the daemon knows
-    /// who may see what. Otherwise the kernel caches everything until it is told to drop it.
-    is_shared: bool,
-    /// Files are read without being opened, which saves two requests for each.
-    skips_open: bool,
+    caching: Caching,
 }
 
 impl Requests {
@@ -54,86 +56,59 @@ impl Requests {
         vfs: Arc<Vfs>,
         invalidation: Arc<Invalidation>,
         primer: Arc<Primer>,
-        is_shared: bool,
-        is_read_only: bool,
+        caching: Caching,
     ) -> Self {
         Self {
+            calls: Calls::start(Arc::clone(&vfs)),
             vfs,
-            pool: Arc::default(),
             invalidation,
             primer,
-            is_shared,
-            skips_open: is_read_only && !is_shared,
+            caching,
         }
     }
 
-    /// Runs a request in a lane of the pool, or with no lane at once.
-    fn run(&self, lane: impl Into<Option<Lane>>, request: impl FnOnce(&Vfs) + Send + 'static) {
-        let Some(lane) = lane.into() else {
-            return request(&self.vfs);
-        };
-        let vfs = Arc::clone(&self.vfs);
-        self.pool.run(lane, move || request(&vfs));
+    /// Begins a request that can take long, and for which the kernel has locked the directory `dir`.
+    fn begin_in<R: Refuse>(&self, dir: Ino, request: &Request, reply: R) -> Call<R> {
+        let call = self.calls.begin(request, reply);
+        call.holding(self.invalidation.hold(dir))
     }
 
-    /// Runs a request that can take long, and for which the kernel has locked the directory `dir`.
-    fn run_in(&self, dir: INodeNo, lane: Lane, request: impl FnOnce(&Vfs) + Send + 'static) {
-        let hold = self.invalidation.hold(Ino(dir.0));
-        self.run(lane, move |vfs| {
-            request(vfs);
-            drop(hold);
-        });
-    }
-
-    fn open_for_reading(&self, caller: Caller, ino: Ino, reply: ReplyOpen) {
+    fn open_for_reading(&self, call: Call<ReplyOpen>, ino: Ino) {
         let primer = Arc::clone(&self.primer);
         let flags = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH;
-        self.run(lane_to_read(ino), move |vfs| {
-            match vfs.open_for_reading(&caller, ino, |start| primer.prime(ino, start)) {
-                Ok(()) => reply.opened(READER, flags),
-                Err(error) => reply.error(errno(error)),
+        call.run(lane_to_read(ino), move |call, vfs| {
+            let opened = vfs.open_for_reading(&call.caller, ino, |start| primer.prime(ino, start));
+            if let Some(()) = call.answer(opened, |reply, ()| reply.opened(READER, flags)) {
+                vfs.release_reader(ino);
             }
             vfs.prime_ahead(ino, |next, start| primer.prime(next, start));
         });
     }
 
-    fn read_range(&self, ino: Ino, offset: u64, len: u32, reply: ReplyData) {
+    fn read_range(&self, call: Call<ReplyData>, ino: Ino, offset: u64, len: u32) {
         let primer = Arc::clone(&self.primer);
-        self.run(lane_to_read(ino), move |vfs| {
-            match vfs.read(ino, offset, len) {
-                Ok(bytes) => reply.data(&bytes),
-                Err(error) => reply.error(errno(error)),
-            }
+        call.run(lane_to_read(ino), move |call, vfs| {
+            call.answer(vfs.read(ino, offset, len), |reply, bytes| reply.data(bytes));
             vfs.prime_ahead(ino, |next, start| primer.prime(next, start));
         });
-    }
-
-    /// How long the kernel may cache a name and its attributes.
-    fn ttl(&self) -> Duration {
-        if self.is_shared {
-            Duration::ZERO
-        } else {
-            Duration::from_secs(24 * 60 * 60)
-        }
     }
 }
 
-/// The time for which the kernel may cache one name.
-fn ttl_of(name: &[u8], usual: Duration) -> Duration {
-    if is_lookup_personal(name) {
-        Duration::ZERO
-    } else {
-        usual
+/// Answers with a name that counts as looked up.
+fn answer_entry(call: &Call<ReplyEntry>, vfs: &Vfs, found: Result<Attributes>, ttl: Duration) {
+    let send = |reply: ReplyEntry, found: &_| reply.entry(&ttl, &file_attr(found), GENERATION);
+    if let Some(unheard) = call.answer(found, send) {
+        vfs.forget(unheard.ino, 1);
     }
 }
 
 /// The lane for reading an inode. Directories of folders are in memory, and need none.
 fn lane_to_read(ino: Ino) -> Option<Lane> {
-    lane_to_inspect(ino).or((!ino.is_above_folders()).then_some(Lane::Read))
+    lane_to_describe(ino).or((!ino.is_above_folders()).then_some(Lane::Read))
 }
 
-/// The lane for asking about an inode that has been looked up.
-fn lane_to_inspect(ino: Ino) -> Option<Lane> {
+/// The lane for describing an inode that has been looked up.
+fn lane_to_describe(ino: Ino) -> Option<Lane> {
     ino.is_in_image().then_some(Lane::Unpack)
 }
 
@@ -150,29 +125,32 @@ impl Filesystem for Requests {
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let (caller, dir, name) = (caller(request), Ino(parent.0), name.as_bytes().to_vec());
-        let ttl = ttl_of(&name, self.ttl());
+        let (dir, name) = (Ino(parent.0), name.as_bytes().to_vec());
+        let ttl = self.caching.ttl_of(&name);
         let unpacks = !dir.is_above_folders() && (name == IMAGE || name == VIEW);
-        let lookup = move |vfs: &Vfs| match vfs.lookup(&caller, dir, &name) {
-            Ok(found) => reply.entry(&ttl, &file_attr(&found), GENERATION),
-            Err(error) => reply.error(errno(error)),
-        };
-        if unpacks {
-            self.run_in(parent, Lane::Unpack, lookup);
+        let (call, lane) = if unpacks {
+            (self.begin_in(dir, request, reply), Some(Lane::Unpack))
         } else {
-            self.run(lane_to_read(dir), lookup);
-        }
+            (self.calls.begin(request, reply), lane_to_read(dir))
+        };
+        call.run(lane, move |call, vfs| {
+            answer_entry(&call, vfs, vfs.lookup(&call.caller, dir, &name), ttl);
+        });
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
         self.vfs.forget(Ino(ino.0), count);
     }
 
-    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let (ino, ttl) = (Ino(ino.0), self.ttl());
-        self.run(lane_to_inspect(ino), move |vfs| match vfs.attributes(ino) {
-            Ok(found) => reply.attr(&ttl, &file_attr(&found)),
-            Err(error) => reply.error(errno(error)),
+    fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let (call, ino, ttl) = (
+            self.calls.begin(request, reply),
+            Ino(ino.0),
+            self.caching.ttl(),
+        );
+        call.run(lane_to_describe(ino), move |call, vfs| {
+            let send = |reply: ReplyAttr, found: &_| reply.attr(&ttl, &file_attr(found));
+            call.answer(vfs.attributes(ino), send);
         });
     }
 
@@ -195,7 +173,11 @@ impl Filesystem for Requests {
         _: bool,
         reply: ReplyAttr,
     ) {
-        let (caller, ino, ttl) = (caller(request), Ino(ino.0), self.ttl());
+        let (call, ino, ttl) = (
+            self.calls.begin(request, reply),
+            Ino(ino.0),
+            self.caching.ttl(),
+        );
         let overrides = Overrides {
             mode,
             uid,
@@ -204,58 +186,58 @@ impl Filesystem for Requests {
             mtime: mtime.map(time),
         };
         let handle = handle.and_then(|id| self.vfs.handles().get(id.0).ok());
-        let lane = (size.is_some() && handle.is_none()).then_some(Lane::Save);
-        self.run(lane, move |vfs| {
+        call.run(size.map(|_| Lane::Save), move |call, vfs| {
+            let caller = &call.caller;
             let changed = match (size, handle) {
-                (Some(len), Some(handle)) => handle
-                    .change(Some(&caller), &Operation::Resize(len))
-                    .map(drop),
-                (Some(len), None) => vfs.truncate(&caller, ino, len),
-                (None, _) => vfs.set_attributes(&caller, ino, overrides),
+                (Some(len), Some(handle)) => {
+                    handle.change_with_checks(caller, &Operation::Resize(len))
+                }
+                (Some(len), None) => vfs.truncate(caller, ino, len),
+                (None, _) => vfs.set_attributes(caller, ino, overrides),
             };
-            match changed.and_then(|()| vfs.attributes(ino)) {
-                Ok(found) => reply.attr(&ttl, &file_attr(&found)),
-                Err(error) => reply.error(errno(error)),
+            let send = |reply: ReplyAttr, found: &_| reply.attr(&ttl, &file_attr(found));
+            let unheard = call.answer(changed.and_then(|()| vfs.attributes(ino)), send);
+            if unheard.is_some() {
+                vfs.doubt_bytes(ino);
             }
         });
     }
 
     fn access(&self, request: &Request, ino: INodeNo, mask: AccessFlags, reply: ReplyEmpty) {
-        let caller = caller(request);
+        let (call, ino) = (self.calls.begin(request, reply), Ino(ino.0));
         let wanted = Access::from_bits_truncate(mask.bits() as _);
         let lane = wanted.contains(Access::WRITE_OK).then_some(Lane::Read);
-        self.run(lane_to_inspect(Ino(ino.0)).or(lane), move |vfs| {
-            answer(reply, vfs.access(&caller, Ino(ino.0), wanted))
+        call.run(lane_to_describe(ino).or(lane), move |call, vfs| {
+            call.finish(vfs.access(&call.caller, ino, wanted));
         });
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let dir = self.vfs.source().dir();
-        match rustix::fs::statvfs(dir).at(dir) {
-            Ok(fs) => reply.statfs(
-                fs.f_blocks,
-                fs.f_bfree,
-                fs.f_bavail,
-                fs.f_files,
-                fs.f_ffree,
-                fs.f_bsize as u32,
-                255,
-                fs.f_frsize as u32,
-            ),
-            Err(error) => reply.error(errno(error)),
-        }
+    /// The kernel tells the daemon of an unmount only afterwards, when a container may be gone
+    /// already. But util-linux's `umount` calls `statfs` first, if root gives it an absolute path.
+    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let answer = |call: Call<ReplyStatfs>, vfs: &Vfs| {
+            let dir = vfs.source().dir();
+            call.answer(rustix::fs::statvfs(dir).at(dir), send_statfs);
+        };
+        let call = self.calls.begin(request, reply);
+        call.run(Lane::Inspect, move |call, vfs| {
+            if vfs.is_settled() || !is_unmounting(&call.caller) {
+                return answer(call, vfs);
+            }
+            call.run(Lane::Save, move |call, vfs| {
+                vfs.barrier(Ino::ROOT, Until::Published).map_err(errno).ok();
+                answer(call, vfs);
+            });
+        });
     }
 
     fn opendir(&self, request: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        let (caller, ino) = (caller(request), Ino(ino.0));
-        let mut flags = FopenFlags::FOPEN_CACHE_DIR | FopenFlags::FOPEN_KEEP_CACHE;
-        if self.is_shared || !(ino.is_above_folders() || ino.is_in_image()) {
-            flags = FopenFlags::empty();
-        }
-        self.run(lane_to_read(ino), move |vfs| {
-            match vfs.open_dir(&caller, ino) {
-                Ok(handle) => reply.opened(FileHandle(handle), flags),
-                Err(error) => reply.error(errno(error)),
+        let (call, ino) = (self.calls.begin(request, reply), Ino(ino.0));
+        let flags = self.caching.of_listing(ino);
+        call.run(lane_to_read(ino), move |call, vfs| {
+            let send = |reply: ReplyOpen, id: &u64| reply.opened(FileHandle(*id), flags);
+            if let Some(unheard) = call.answer(vfs.open_dir(&call.caller, ino), send) {
+                vfs.close_dir(unheard);
             }
         });
     }
@@ -266,25 +248,38 @@ impl Filesystem for Requests {
         ino: INodeNo,
         handle: FileHandle,
         offset: u64,
-        mut reply: ReplyDirectoryPlus,
+        reply: ReplyDirectoryPlus,
     ) {
-        let (caller, ino, ttl) = (caller(request), Ino(ino.0), self.ttl());
+        let (call, ino, caching) = (self.calls.begin(request, reply), Ino(ino.0), self.caching);
         // A folder's `image` is listed only once its payload is known to be the same.
         let unpacks = self.vfs.has_images() && !ino.is_above_folders();
-        self.run(
-            unpacks.then_some(Lane::Unpack).or(lane_to_read(ino)),
-            move |vfs| {
-                let sink = |name: &[u8], child: &Attributes, next| {
-                    let ttl = ttl_of(name, ttl);
-                    let (name, child) = (OsStr::from_bytes(name), file_attr(child));
-                    !reply.add(child.ino, next, name, &ttl, &child, GENERATION)
-                };
-                match vfs.read_dir(&caller, ino, handle.0, offset, sink) {
-                    Ok(()) => reply.ok(),
-                    Err(error) => reply.error(errno(error)),
+        let lane = unpacks.then_some(Lane::Unpack).or(lane_to_read(ino));
+        call.run(lane, move |call, vfs| {
+            let mut looked_up = Vec::new();
+            let sink = |name: &[u8], child: &Attributes, next| {
+                let (ttl, shown) = (caching.ttl_of(name), file_attr(child));
+                let is_full = call.add_to_reply(|reply| {
+                    reply.add(
+                        shown.ino,
+                        next,
+                        OsStr::from_bytes(name),
+                        &ttl,
+                        &shown,
+                        GENERATION,
+                    )
+                });
+                let is_added = is_full == Some(false);
+                if is_added && !matches!(name, b"." | b"..") {
+                    looked_up.push(child.ino);
                 }
-            },
-        );
+                is_added
+            };
+            let listed = vfs.read_dir(&call.caller, ino, handle.0, offset, sink);
+            let has_failed = listed.is_err();
+            if call.answer(listed, |reply, ()| reply.ok()).is_some() || has_failed {
+                looked_up.into_iter().for_each(|child| vfs.forget(child, 1));
+            }
+        });
     }
 
     fn releasedir(
@@ -300,26 +295,27 @@ impl Filesystem for Requests {
     }
 
     fn fsyncdir(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let caller = caller(request);
-        self.run(Lane::Save, move |vfs| {
-            answer(reply, vfs.sync(&caller, Ino(ino.0)))
+        let call = self.calls.begin(request, reply);
+        call.run(Lane::Save, move |call, vfs| {
+            call.finish(vfs.sync(&call.caller, Ino(ino.0)));
         });
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        if self.skips_open {
+        if self.caching.skips_open() {
             return reply.error(Errno::ENOSYS);
         }
-        let caller = caller(request);
+        let (call, ino) = (self.calls.begin(request, reply), Ino(ino.0));
         let (intent, flags) = match flags.acc_mode() {
             _ if flags.0 & libc::O_TRUNC != 0 => (Intent::Replace, FopenFlags::empty()),
-            OpenAccMode::O_RDONLY => return self.open_for_reading(caller, Ino(ino.0), reply),
+            OpenAccMode::O_RDONLY => return self.open_for_reading(call, ino),
             _ => (Intent::Change, FopenFlags::FOPEN_KEEP_CACHE),
         };
-        self.run(Lane::Save, move |vfs| {
-            match vfs.open_for_writing(&caller, Ino(ino.0), intent) {
-                Ok(id) => reply.opened(FileHandle(id), flags),
-                Err(error) => reply.error(errno(error)),
+        call.run(Lane::Save, move |call, vfs| {
+            let opened = vfs.open_for_writing(&call.caller, ino, intent);
+            let send = |reply: ReplyOpen, id: &u64| reply.opened(FileHandle(*id), flags);
+            if let Some(unheard) = call.answer(opened, send) {
+                vfs.handles().discard(unheard);
             }
         });
     }
@@ -344,21 +340,27 @@ impl Filesystem for Requests {
                 && flags & libc::O_ACCMODE == libc::O_RDWR
                 && mode & 0o077 == 0,
         };
-        let (caller, name, ttl) = (caller(request), name.as_bytes().to_vec(), self.ttl());
-        self.run_in(parent, Lane::Save, move |vfs| {
-            let (ttl, flags) = (ttl_of(&name, ttl), FopenFlags::empty());
-            match vfs.create(&caller, Ino(parent.0), &name, creation) {
-                Ok((made, id)) => {
-                    reply.created(&ttl, &file_attr(&made), GENERATION, FileHandle(id), flags)
-                }
-                Err(error) => reply.error(errno(error)),
+        let (dir, name) = (Ino(parent.0), name.as_bytes().to_vec());
+        let (call, ttl) = (
+            self.begin_in(dir, request, reply),
+            self.caching.ttl_of(&name),
+        );
+        call.run(Lane::Save, move |call, vfs| {
+            let created = vfs.create(&call.caller, dir, &name, creation);
+            let unheard = call.answer(created, |reply, (made, id)| {
+                let (made, flags) = (file_attr(made), FopenFlags::empty());
+                reply.created(&ttl, &made, GENERATION, FileHandle(*id), flags);
+            });
+            if let Some((made, id)) = unheard {
+                vfs.handles().discard(id);
+                vfs.forget(made.ino, 1);
             }
         });
     }
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -367,7 +369,7 @@ impl Filesystem for Requests {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.read_range(Ino(ino.0), offset, size, reply);
+        self.read_range(self.calls.begin(request, reply), Ino(ino.0), offset, size);
     }
 
     fn write(
@@ -382,20 +384,23 @@ impl Filesystem for Requests {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let caller = (!origin.contains(WriteFlags::FUSE_WRITE_CACHE)).then(|| caller(request));
-        let change = match flags.0 & libc::O_APPEND {
-            0 => Operation::Write(offset, bytes),
-            _ => Operation::Append(offset, bytes),
+        let handle = match self.vfs.handles().get(id.0) {
+            Ok(handle) => handle,
+            Err(error) => return reply.error(errno(error)),
         };
-        let (handle, len) = (self.vfs.handles().get(id.0), bytes.len() as u32);
-        match handle.and_then(|handle| Ok((handle.change(caller.as_ref(), &change)?, handle))) {
-            Ok((true, handle)) => self.run(Lane::Save, move |_| match handle.foresee() {
-                Ok(()) => reply.written(len),
+        if origin.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            // The kernel writes a mapping back by itself. The process may be waiting for that with
+            // its memory locked, so this must not queue behind anything.
+            return match handle.change(None, &Operation::Write(Position::At(offset), bytes)) {
+                Ok(()) => reply.written(bytes.len() as u32),
                 Err(error) => reply.error(errno(error)),
-            }),
-            Ok((false, _)) => reply.written(len),
-            Err(error) => reply.error(errno(error)),
+            };
         }
+        let position = match flags.0 & libc::O_APPEND {
+            0 => Position::At(offset),
+            _ => Position::End { expected: offset },
+        };
+        writing::write(self.calls.begin(request, reply), handle, position, bytes);
     }
 
     fn flush(
@@ -406,24 +411,27 @@ impl Filesystem for Requests {
         _: LockOwner,
         reply: ReplyEmpty,
     ) {
-        if self.skips_open {
+        if self.caching.skips_open() {
             // After ENOSYS the kernel sends no more flushes, which a read-only mount does not need.
             return reply.error(Errno::ENOSYS);
         }
-        let (caller, Ok(handle)) = (caller(request), self.vfs.handles().get(id.0)) else {
-            return reply.ok();
-        };
-        match handle.note_close(&caller) {
-            Ok(true) => self.run(Lane::Save, move |_| answer(reply, handle.close(&caller))),
-            noted => answer(reply, noted.map(drop)),
+        match self.vfs.handles().get(id.0) {
+            Ok(handle) => writing::flush(self.calls.begin(request, reply), handle),
+            Err(_) => reply.ok(),
         }
     }
 
-    fn fsync(&self, _: &Request, ino: INodeNo, id: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.run(Lane::Save, move |vfs| match vfs.handles().get(id.0) {
-            Ok(handle) => answer(reply, handle.fsync()),
-            Err(_) => answer(reply, vfs.fsync_reader(Ino(ino.0))),
-        });
+    fn fsync(&self, request: &Request, ino: INodeNo, id: FileHandle, _: bool, reply: ReplyEmpty) {
+        let call = self.calls.begin(request, reply);
+        match self.vfs.handles().get(id.0) {
+            Ok(handle) => {
+                let call = call.carrying_edit_of(&handle);
+                call.run(Lane::Save, move |call, _| _ = call.finish(handle.fsync()));
+            }
+            Err(_) => call.run(Lane::Save, move |call, vfs| {
+                call.finish(vfs.fsync_reader(Ino(ino.0)));
+            }),
+        }
     }
 
     fn release(
@@ -440,18 +448,17 @@ impl Filesystem for Requests {
             self.vfs.release_reader(Ino(ino.0));
             return reply.ok();
         }
-        let saves = self.vfs.handles().note_release(id.0);
-        // The answer goes first, because the kernel sends only so many releases at a time.
-        reply.ok();
-        self.run(saves.then_some(Lane::Save), move |vfs| {
-            vfs.handles().finish(id.0)
-        });
+        writing::release(&self.calls, &self.vfs, id.0, reply);
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let (caller, name) = (caller(request), name.as_bytes().to_vec());
-        self.run_in(parent, Lane::Save, move |vfs| {
-            answer(reply, vfs.unlink(&caller, Ino(parent.0), &name));
+        let file = Name::new(Ino(parent.0), name.as_bytes());
+        let call = self.begin_in(file.dir, request, reply);
+        call.run(Lane::Save, move |call, vfs| {
+            let is_unheard = call.finish(vfs.unlink(&call.caller, &file));
+            if is_unheard {
+                vfs.doubt_name(file);
+            }
         });
     }
 
@@ -469,12 +476,20 @@ impl Filesystem for Requests {
         if !flags.difference(RenameFlags::RENAME_NOREPLACE).is_empty() {
             return reply.error(Errno::EINVAL);
         }
-        let (caller, may_replace) = (caller(request), flags.is_empty());
-        let (name, new_name) = (name.to_owned(), new_name.to_owned());
-        self.run_in(parent, Lane::Save, move |vfs| {
-            let from = (Ino(parent.0), name.as_bytes());
-            let to = (Ino(new_parent.0), new_name.as_bytes());
-            answer(reply, vfs.rename(&caller, from, to, may_replace));
+        let occupied = if flags.is_empty() {
+            Occupied::Replace
+        } else {
+            Occupied::Fail
+        };
+        let from = Name::new(Ino(parent.0), name.as_bytes());
+        let to = Name::new(Ino(new_parent.0), new_name.as_bytes());
+        let call = self.begin_in(from.dir, request, reply);
+        call.run(Lane::Save, move |call, vfs| {
+            let is_unheard = call.finish(vfs.rename(&call.caller, &from, &to, occupied));
+            if is_unheard {
+                vfs.doubt_name(from);
+                vfs.doubt_name(to);
+            }
         });
     }
 
@@ -487,20 +502,20 @@ impl Filesystem for Requests {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        let (caller, ttl) = (caller(request), self.ttl());
+        let (dir, ttl) = (Ino(parent.0), self.caching.ttl());
         let (name, target) = (name.to_owned(), target.as_os_str().to_owned());
-        self.run_in(parent, Lane::Save, move |vfs| {
-            match vfs.symlink(&caller, Ino(parent.0), name.as_bytes(), target.as_bytes()) {
-                Ok(made) => reply.entry(&ttl, &file_attr(&made), GENERATION),
-                Err(error) => reply.error(errno(error)),
-            }
+        let call = self.begin_in(dir, request, reply);
+        call.run(Lane::Save, move |call, vfs| {
+            let made = vfs.symlink(&call.caller, dir, name.as_bytes(), target.as_bytes());
+            answer_entry(&call, vfs, made, ttl);
         });
     }
 
-    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        self.read_range(Ino(ino.0), 0, u32::MAX, reply);
+    fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
+        self.read_range(self.calls.begin(request, reply), Ino(ino.0), 0, u32::MAX);
     }
 
+    /// A command asks this before it works on SOURCE, so the answer waits for the barrier.
     fn ioctl(
         &self,
         request: &Request,
@@ -515,16 +530,19 @@ impl Filesystem for Requests {
         if !backing::is_question(opcode) {
             return reply.error(Errno::ENOTTY);
         }
-        let (caller, vfs) = (caller(request), &self.vfs);
-        match vfs.real_path(&caller, Ino(ino.0), Backing::question(question)) {
-            Ok(path) => {
-                let is_own = !caller.is_foreign();
-                let history = vfs.history_dir().filter(|_| is_own).map(Path::to_owned);
-                let key = vfs.key_name().filter(|_| is_own).map(str::to_owned);
-                reply.ioctl(0, &Backing { path, history, key }.answer());
+        let (call, below) = (
+            self.calls.begin(request, reply),
+            Backing::question(question).to_owned(),
+        );
+        let must_wait = !self.vfs.is_settled();
+        call.run(must_wait.then_some(Lane::Save), move |call, vfs| {
+            if must_wait {
+                // A failure is logged. The command may be the very one that mends its cause.
+                vfs.barrier(Ino::ROOT, Until::Indexed).map_err(errno).ok();
             }
-            Err(error) => reply.error(errno(error)),
-        }
+            let backing = Backing::of(vfs, &call.caller, Ino(ino.0), &below);
+            call.answer(backing, |reply, backing| reply.ioctl(0, &backing.answer()));
+        });
     }
 
     fn getxattr(
@@ -539,9 +557,14 @@ impl Filesystem for Requests {
         if !self.vfs.has_images() {
             return reply.error(Errno::ENOSYS);
         }
-        let (caller, ino, name) = (caller(request), Ino(ino.0), name.as_bytes().to_vec());
-        self.run(lane_to_inspect(ino), move |vfs| {
-            answer_xattr(reply, room, vfs.xattr(&caller, ino, &name));
+        let (call, ino, name) = (
+            self.calls.begin(request, reply),
+            Ino(ino.0),
+            name.as_bytes().to_vec(),
+        );
+        call.run(lane_to_describe(ino), move |call, vfs| {
+            let value = vfs.xattr(&call.caller, ino, &name);
+            call.answer(value, |reply, value| send_xattr(reply, room, value));
         });
     }
 
@@ -549,15 +572,16 @@ impl Filesystem for Requests {
         if !self.vfs.has_images() {
             return reply.error(Errno::ENOSYS);
         }
-        let (caller, ino) = (caller(request), Ino(ino.0));
-        self.run(lane_to_inspect(ino), move |vfs| {
-            answer_xattr(reply, room, vfs.xattr_names(&caller, ino));
+        let (call, ino) = (self.calls.begin(request, reply), Ino(ino.0));
+        call.run(lane_to_describe(ino), move |call, vfs| {
+            let names = vfs.xattr_names(&call.caller, ino);
+            call.answer(names, |reply, names| send_xattr(reply, room, names));
         });
     }
 
     fn lseek(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: i64,
@@ -570,11 +594,10 @@ impl Filesystem for Requests {
         }
         // A negative offset becomes one past the end, and both give ENXIO.
         let (ino, offset) = (Ino(ino.0), offset.cast_unsigned());
-        self.run(lane_to_inspect(ino), move |vfs| {
-            match region(whence).and_then(|wanted| vfs.seek(ino, offset, wanted)) {
-                Ok(found) => reply.offset(found.cast_signed()),
-                Err(error) => reply.error(errno(error)),
-            }
+        let call = self.calls.begin(request, reply);
+        call.run(lane_to_describe(ino), move |call, vfs| {
+            let found = region(whence).and_then(|wanted| vfs.seek(ino, offset, wanted));
+            call.answer(found, |reply, found| reply.offset(found.cast_signed()));
         });
     }
 
@@ -606,10 +629,8 @@ impl Filesystem for Requests {
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        if name.as_bytes() == IMAGE && !Ino(parent.0).is_above_folders() {
-            return reply.error(Errno::EROFS);
-        }
-        reply.error(refusal(parent, Errno::EPERM));
+        let refusal = self.vfs.refuse_rmdir(Ino(parent.0), name.as_bytes());
+        reply.error(errno(refusal));
     }
 
     fn link(&self, _: &Request, _: INodeNo, parent: INodeNo, _: &OsStr, reply: ReplyEntry) {
@@ -636,10 +657,8 @@ impl Filesystem for Requests {
             mode,
             ..Overrides::default()
         };
-        answer(
-            reply,
-            self.vfs.set_attributes(&caller(request), Ino(ino.0), new),
-        );
+        let call = self.calls.begin(request, reply);
+        call.finish(self.vfs.set_attributes(&call.caller, Ino(ino.0), new));
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, _: &OsStr, reply: ReplyEmpty) {

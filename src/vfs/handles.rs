@@ -15,6 +15,14 @@ use crate::error::{Errno, Result};
 /// How long a release may take to arrive. If none does, a child still has the file open.
 const RELEASE_DELAY: Duration = Duration::from_secs(1);
 
+/// Why a mount ends.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Ending {
+    Unmount,
+    /// Programs may still have files open.
+    Signal,
+}
+
 #[derive(Default)]
 pub struct Handles {
     table: Mutex<Table>,
@@ -23,29 +31,38 @@ pub struct Handles {
 
 #[derive(Default)]
 struct Table {
-    /// Each handle, and whether the kernel has released it.
-    by_id: HashMap<u64, (Arc<Handle>, bool)>,
+    by_id: HashMap<u64, Row>,
     last_id: u64,
+}
+
+struct Row {
+    handle: Arc<Handle>,
+    is_released: bool,
 }
 
 impl Handles {
     /// Returns an id, which is never 0.
     pub fn insert(&self, handle: Handle) -> u64 {
+        let row = Row {
+            handle: Arc::new(handle),
+            is_released: false,
+        };
         let table = &mut *self.table.lock();
         table.last_id += 1;
-        table.by_id.insert(table.last_id, (Arc::new(handle), false));
+        table.by_id.insert(table.last_id, row);
         table.last_id
     }
 
     pub fn get(&self, id: u64) -> Result<Arc<Handle>> {
-        Ok(Arc::clone(
-            &self.table.lock().by_id.get(&id).ok_or(Errno::BADF)?.0,
-        ))
+        let table = self.table.lock();
+        Ok(Arc::clone(&table.by_id.get(&id).ok_or(Errno::BADF)?.handle))
     }
 
     /// Notes that the last descriptor has gone, and returns whether `finish` will have to save.
     pub fn note_release(&self, id: u64) -> bool {
-        (self.table.lock().by_id.entry(id)).and_modify(|(_, is_released)| *is_released = true);
+        if let Some(row) = self.table.lock().by_id.get_mut(&id) {
+            row.is_released = true;
+        }
         self.has_release.notify_all();
         self.get(id).is_ok_and(|handle| handle.is_unsaved())
     }
@@ -59,48 +76,69 @@ impl Handles {
         }
     }
 
-    /// Returns once every `wanted` file that has been closed is saved, or its edit dropped.
-    pub fn settle(&self, wanted: impl Fn(Ino) -> bool) {
-        let deadline = Instant::now() + RELEASE_DELAY;
-        for (id, handle, _) in self.unsaved(wanted) {
-            let wait_until = if handle.usage().is_abandoned(handle.ino()) {
-                deadline
-            } else {
-                Instant::now()
-            };
-            let is_open = |table: &mut Table| table.by_id.get(&id).is_some_and(|it| !it.1);
-            let mut table = self.table.lock();
-            self.has_release
-                .wait_while_until(&mut table, is_open, wait_until);
-            if !is_open(&mut table) {
-                drop(table);
-                handle.finish();
-            }
+    /// Ends a handle that the kernel has not been told of, and takes back what its `open` did.
+    pub fn discard(&self, id: u64) {
+        if let Ok(handle) = self.get(id) {
+            handle.take_back();
+            self.finish(id);
         }
     }
 
-    /// Ends the mount's writing. At an unmount the kernel drops the releases that are on their way,
-    /// and at a signal a `close` may still be waiting its turn.
-    pub fn close(&self, is_unmounted: bool) {
-        for (_, handle, is_released) in self.unsaved(|_| true) {
-            let usage = handle.usage();
-            let is_over = is_unmounted || usage.is_closing();
-            if is_released || (is_over && usage.is_abandoned(handle.ino())) {
+    pub fn has_unsaved(&self) -> bool {
+        !self.unsaved(|_| true).is_empty()
+    }
+
+    /// Returns once every `wanted` file that its opener has closed is saved, or its edit dropped.
+    /// Fails if another process keeps such a file open, since that may be halfway through a value.
+    pub fn settle(&self, wanted: impl Fn(Ino) -> bool) -> Result<()> {
+        let (deadline, mut outcome) = (Instant::now() + RELEASE_DELAY, Ok(()));
+        for (id, handle) in self.unsaved(wanted) {
+            let is_closed = handle.is_closed_by_opener();
+            let patience = if is_closed { deadline } else { Instant::now() };
+            if self.wait_for_release(id, patience) {
                 handle.finish();
+            } else if is_closed {
+                outcome = outcome.and(handle.ensure_saved());
+            }
+        }
+        outcome
+    }
+
+    /// Takes the files that have been closed for released. At an unmount the kernel drops the
+    /// releases that are on their way, and at a signal a `close` may still be queued.
+    pub fn note_end(&self, ending: Ending) {
+        for (id, handle) in self.unsaved(|_| true) {
+            if (ending == Ending::Unmount || handle.is_closing()) && handle.is_closed_by_opener() {
+                self.note_release(id);
             }
         }
     }
 
     pub fn report_unsaved(&self) {
-        (self.unsaved(|_| true).iter()).for_each(|(_, handle, _)| handle.report_unsaved());
+        for (_, handle) in self.unsaved(|_| true) {
+            if let Err(error) = handle.ensure_saved() {
+                log::warn!("{error}");
+            }
+        }
     }
 
-    fn unsaved(&self, wanted: impl Fn(Ino) -> bool) -> Vec<(u64, Arc<Handle>, bool)> {
+    /// Returns whether the handle is released.
+    fn wait_for_release(&self, id: u64, deadline: Instant) -> bool {
+        let is_open = |table: &mut Table| table.by_id.get(&id).is_some_and(|row| !row.is_released);
+        let mut table = self.table.lock();
+        self.has_release
+            .wait_while_until(&mut table, is_open, deadline);
+        !is_open(&mut table)
+    }
+
+    fn unsaved(&self, wanted: impl Fn(Ino) -> bool) -> Vec<(u64, Arc<Handle>)> {
         let table = self.table.lock();
-        let all = table.by_id.iter().filter(|(_, it)| wanted(it.0.ino()));
-        let mut all: Vec<_> = all.map(|(&id, it)| (id, Arc::clone(&it.0), it.1)).collect();
+        let rows = table.by_id.iter();
+        let mut all: Vec<_> = rows
+            .map(|(&id, row)| (id, Arc::clone(&row.handle)))
+            .collect();
         drop(table);
-        all.retain(|(_, handle, _)| handle.is_unsaved());
+        all.retain(|(_, handle)| wanted(handle.ino()) && handle.is_unsaved());
         all
     }
 }

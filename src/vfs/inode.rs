@@ -53,6 +53,19 @@ impl Ino {
     }
 }
 
+/// A name in a directory.
+pub struct Name {
+    pub dir: Ino,
+    pub name: Box<[u8]>,
+}
+
+impl Name {
+    pub fn new(dir: Ino, name: &[u8]) -> Self {
+        let name = name.into();
+        Self { dir, name }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FileKind {
     Directory,

@@ -1,6 +1,7 @@
 //! The filesystem, apart from FUSE. [`Vfs`] only hands each request to the part that its inode
 //! belongs to: the `tree` of folders, the `entries` in one, or an `image`.
 
+mod barrier;
 mod dropped;
 mod entries;
 mod handles;
@@ -13,23 +14,30 @@ mod sweep;
 mod tests;
 mod tree;
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::mpsc::Receiver;
 
-pub use self::entries::{Creation, Intent, Operation, is_lookup_personal};
-use self::entries::{Folder, Handle, OpenFolders, Shared};
+pub use self::barrier::Until;
+pub use self::entries::{
+    Closing, Creation, Handle, Intent, Occupied, Operation, Position, is_lookup_personal,
+    is_unmounting,
+};
+use self::entries::{Folder, OpenFolders, Shared};
+pub use self::handles::Ending;
 use self::handles::Handles;
 use self::image::Images;
 pub use self::image::{ImageCache, NAME as IMAGE};
-pub use self::inode::{Attributes, FileKind, Ino, Overrides, Region};
+pub use self::inode::{Attributes, FileKind, Ino, Name, Overrides, Region};
 use self::inode::{DOTS, Sink};
 use self::payloads::{AFTER_IMAGE, Payloads};
 use self::stale::Announcer;
 pub use self::stale::Stale;
 use self::sweep::Sweep;
 use self::tree::Tree;
-use crate::error::{Errno, Result};
+use crate::error::{Errno, Error, Result};
 pub use crate::format::payload::Special;
 use crate::parallel;
 pub use crate::store::disk::access::{Access, Caller};
@@ -126,26 +134,6 @@ impl Vfs {
                 payloads.images.forget_folder(folder);
             }
         });
-    }
-
-    /// Syncs a folder, or from a directory of folders the whole mount. Returns once every file
-    /// that has been closed is saved and in the index, and fails if an edit was dropped unnoticed.
-    pub fn sync(&self, caller: &Caller, dir: Ino) -> Result<()> {
-        let is_below = |ino: Ino| dir.is_above_folders() || ino.folder() == dir.folder();
-        self.handles.settle(is_below);
-        self.shared.store.indexes.sync()?;
-        self.shared.dropped.report(caller.uid, is_below)
-    }
-
-    /// Saves what has been closed, finishes the index, and logs what is lost with the mount.
-    pub fn close(&self, is_unmounted: bool) -> Result<()> {
-        self.handles.close(is_unmounted);
-        let closed = self.shared.store.saver.close();
-        self.handles.report_unsaved();
-        for folder in self.tree.folders() {
-            folder.report_scratch_files("the mount has ended");
-        }
-        closed
     }
 
     pub fn lookup(&self, caller: &Caller, parent: Ino, name: &[u8]) -> Result<Attributes> {
@@ -305,7 +293,7 @@ impl Vfs {
 
     /// A reader saves nothing, and only waits for the writers that have closed the file.
     pub fn fsync_reader(&self, ino: Ino) -> Result<()> {
-        self.handles.settle(|file| file == ino);
+        self.handles.settle(|file| file == ino)?;
         (self.folder(ino)).map_or(Ok(()), |folder| {
             folder.lock().nodes().get(ino.slot())?.ensure_not_failed()
         })
@@ -351,8 +339,8 @@ impl Vfs {
     pub fn truncate(&self, caller: &Caller, ino: Ino, len: u64) -> Result<()> {
         let id = self.open_for_writing(caller, ino, Intent::Change)?;
         let handle = self.handles.get(id)?;
-        let resized = handle.change(Some(caller), &Operation::Resize(len));
-        let saved = resized.and_then(|_| handle.fsync());
+        let resized = handle.change_with_checks(caller, &Operation::Resize(len));
+        let saved = resized.and_then(|()| handle.fsync());
         self.handles.finish(id);
         saved
     }
@@ -379,29 +367,62 @@ impl Vfs {
         entries::symlink(caller, &*self.folder(parent)?, name, target)
     }
 
-    pub fn unlink(&self, caller: &Caller, parent: Ino, name: &[u8]) -> Result<()> {
-        entries::unlink(caller, &*self.folder(parent)?, name)
+    pub fn unlink(&self, caller: &Caller, file: &Name) -> Result<()> {
+        let folder = self.folder(file.dir)?;
+        if self.open_folders.is_being_removed(caller, file.dir) {
+            // `rmdir` is bound to fail, so the entries must not go first.
+            return Err(Errno::PERM.into());
+        }
+        entries::unlink(caller, &folder, &file.name)
+    }
+
+    /// Why a directory cannot be removed.
+    pub fn refuse_rmdir(&self, parent: Ino, name: &[u8]) -> Error {
+        if parent.is_in_image() || (name == IMAGE && !parent.is_above_folders()) {
+            return Errno::ROFS.into();
+        }
+        let child = self.tree.descend(parent, OsStr::from_bytes(name).as_ref());
+        match child.and_then(|child| self.tree.folder(child)) {
+            Ok(folder) => {
+                let cause = "its folder cannot be removed; if entries were deleted on the way, \
+                    xpakfs undo brings them back";
+                Error::new(Errno::PERM, cause).about(folder.path().display())
+            }
+            Err(_) => Errno::PERM.into(),
+        }
     }
 
     pub fn rename(
         &self,
         caller: &Caller,
-        from: (Ino, &[u8]),
-        to: (Ino, &[u8]),
-        may_replace: bool,
+        from: &Name,
+        to: &Name,
+        occupied: Occupied,
     ) -> Result<()> {
-        let folder = self.folder(from.0)?;
-        if self.folder(to.0)?.ino() != folder.ino() {
+        let folder = self.folder(from.dir)?;
+        if self.folder(to.dir)?.ino() != folder.ino() {
             // Two packages cannot change as one. `mv` copies and deletes instead.
             return Err(Errno::XDEV.into());
         }
         if let Some(payloads) = &self.payloads
-            && from.1 == IMAGE
-            && payloads.top(caller, from.0)?.is_some()
+            && *from.name == *IMAGE
+            && payloads.top(caller, from.dir)?.is_some()
         {
             return Err(Errno::ROFS.into());
         }
-        entries::rename(caller, &folder, (from.1, to.1), may_replace)
+        entries::rename(caller, &folder, &from.name, &to.name, occupied)
+    }
+
+    /// Has the kernel look a name up again, after a change that it has not heard of.
+    pub fn doubt_name(&self, Name { dir, name }: Name) {
+        self.shared
+            .announcer
+            .announce(Stale::Name { parent: dir, name });
+    }
+
+    /// Has the kernel read a file again, after a change that it has not heard of.
+    pub fn doubt_bytes(&self, file: Ino) {
+        self.shared.announcer.announce(Stale::Bytes(file));
     }
 
     /// The payloads, if the inode is in an image.

@@ -20,6 +20,8 @@ pub enum Stale {
     },
     Attributes(Ino),
     Listing(Ino),
+    /// A file's attributes and its pages.
+    Bytes(Ino),
 }
 
 impl Stale {
@@ -29,7 +31,7 @@ impl Stale {
             Self::Name { parent, .. } | Self::Doubtful { parent, .. } => {
                 Some(parent).filter(|parent| !parent.is_above_folders())
             }
-            Self::Attributes(_) | Self::Listing(_) => None,
+            Self::Attributes(_) | Self::Listing(_) | Self::Bytes(_) => None,
         }
     }
 }

@@ -49,7 +49,10 @@ fn node_count(vfs: &Vfs, folder: Ino) -> usize {
 fn append_and_release(vfs: &Vfs, id: u64, offset: u64, bytes: &[u8]) {
     let handle = vfs.handles().get(id).unwrap();
     handle
-        .change(Some(&ROOT), &Operation::Append(offset, bytes))
+        .change_with_checks(
+            &ROOT,
+            &Operation::Write(Position::End { expected: offset }, bytes),
+        )
         .unwrap();
     vfs.handles().finish(id);
 }
@@ -60,7 +63,7 @@ fn a_forgotten_entry_costs_nothing_and_comes_back_the_same() {
         let before = vfs.lookup(&ROOT, folder, b"USE").unwrap();
         vfs.forget(before.ino, 1);
         assert_eq!(node_count(vfs, folder), 0);
-        vfs.unlink(&ROOT, folder, b"SLOT").unwrap();
+        vfs.unlink(&ROOT, &Name::new(folder, b"SLOT")).unwrap();
         let after = vfs.lookup(&ROOT, folder, b"USE").unwrap();
         assert_eq!((after.ino, after.mtime), (before.ino, before.mtime));
     });
@@ -127,9 +130,10 @@ fn a_change_whose_release_was_lost_to_the_unmount_is_saved() {
     on_package(|vfs, folder, package, _| {
         let entry = vfs.lookup(&ROOT, folder, b"USE").unwrap().ino;
         let id = vfs.open_for_writing(&ROOT, entry, Intent::Replace).unwrap();
-        assert!(!vfs.handles().get(id).unwrap().note_close(&ROOT).unwrap());
+        let closing = vfs.handles().get(id).unwrap().judge_close(&ROOT);
+        assert_eq!(closing.unwrap(), Closing::Wait);
         assert_eq!(package.read("USE").unwrap().unwrap(), b"ssl");
-        vfs.close(true).unwrap();
+        vfs.close(Ending::Unmount).unwrap();
         assert_eq!(package.read("USE").unwrap().unwrap(), b"");
     });
 }
@@ -148,5 +152,29 @@ fn a_removed_package_can_come_back_to_its_folder_until_that_is_dropped() {
         vfs.forget(folder, 2);
         assert_eq!(vfs.tree.drop_absent(Duration::ZERO).len(), 1);
         assert_eq!(vfs.attributes(folder).unwrap_err().errno(), Errno::NOENT);
+    });
+}
+
+#[test]
+fn an_append_goes_to_the_end_wherever_the_kernel_takes_that_to_be() {
+    on_package(|vfs, folder, package, _| {
+        let entry = vfs.lookup(&ROOT, folder, b"USE").unwrap().ino;
+        for (stale_end, flag) in [(40, " a"), (0, " b")] {
+            let id = vfs.open_for_writing(&ROOT, entry, Intent::Change).unwrap();
+            append_and_release(vfs, id, stale_end, flag.as_bytes());
+        }
+        assert_eq!(package.read("USE").unwrap().unwrap(), b"ssl a b");
+    });
+}
+
+#[test]
+fn an_open_whose_caller_was_killed_empties_nothing() {
+    on_package(|vfs, folder, package, _| {
+        let entry = vfs.lookup(&ROOT, folder, b"USE").unwrap().ino;
+        let id = vfs.open_for_writing(&ROOT, entry, Intent::Replace).unwrap();
+        vfs.handles().discard(id);
+        vfs.sync(&ROOT, Ino::ROOT).unwrap();
+        assert_eq!(package.read("USE").unwrap().unwrap(), b"ssl");
+        assert_eq!(vfs.lookup(&ROOT, folder, b"USE").unwrap().len, 3);
     });
 }

@@ -232,3 +232,35 @@ fn a_refused_write_in_a_group_that_ends_well_fails_sync() {
     );
     assert_eq!(errno(mount.sync()), libc::EFBIG);
 }
+
+#[test]
+fn a_group_whose_first_write_is_refused_saves_none_of_its_later_ones() {
+    let (host, path) = (Host::with(Format::Xpak, &["foo"]), Format::Xpak.path("foo"));
+    let mount = host.mount();
+    // Scratch files use up the memory for unsaved data, until the group deletes one.
+    host.fails(
+        "cd mnt/foo-1.0; for n in 1 2 3 4; do truncate -s $((128 * 1024 * 1024 - 600)) .$n; done
+        { /bin/echo first || rm .1; /bin/echo second; } >>USE",
+    );
+    assert_eq!(errno(mount.sync()), libc::ENOSPC);
+    assert_eq!(host.entries(&path), sample("foo"));
+}
+
+#[test]
+fn a_refused_value_leaves_the_entry_that_was_renamed_to_a_backup() {
+    with_each_shell(|host, mount, run, path| {
+        for write in [
+            "echo '>=bad' >RDEPEND",
+            "echo '>=bad' >a.tmp; mv a.tmp RDEPEND",
+        ] {
+            let script = format!("mv RDEPEND RDEPEND.bak; {write} || :; rm RDEPEND.bak");
+            assert_eq!(run(&script).status, 0, "{script}");
+            assert_eq!(host.entries(path), sample("foo"), "{script}");
+            assert_eq!(text(mount.join("foo-1.0/RDEPEND")), OLD);
+        }
+    });
+    let (host, path) = (Host::with(Format::Xpak, &["foo"]), Format::Xpak.path("foo"));
+    let _mount = host.mount();
+    host.sh("cd mnt/foo-1.0; mv USE USE.bak; ! truncate -s 200M USE; rm USE.bak");
+    assert_eq!(host.entries(&path), sample("foo"));
+}

@@ -50,6 +50,10 @@ fn ways() -> Vec<String> {
             "bzcat environment.bz2 | {filter} >environment |> rm environment.bz2 |> bzip2 environment"
         ),
         format!(
+            "bzcat environment.bz2 | {filter} >env.tmp; mv env.tmp environment
+            |> rm environment.bz2 |> bzip2 environment"
+        ),
+        format!(
             "bzcat environment.bz2 | {filter} >~/new; cat ~/new >environment.bz2
             |> cmp ~/new environment.bz2; mv environment.bz2 environment |> bzip2 environment"
         ),

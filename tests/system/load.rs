@@ -3,7 +3,7 @@
 use crate::support::*;
 
 /// How many requests of one kind the daemon runs at once.
-const LANE_WIDTH: usize = 16;
+pub const LANE_WIDTH: usize = 16;
 
 fn count_staged(host: &Host, paths: &[String]) -> usize {
     paths.iter().filter(|path| host.is_staged(path)).count()

@@ -2,6 +2,7 @@
 //! `scripts/test` installs what they need.
 
 mod bad_input;
+mod barrier;
 mod check;
 mod clients;
 mod closing;
@@ -19,6 +20,7 @@ mod guest;
 mod history;
 mod image;
 mod index;
+mod interrupts;
 mod ioctl;
 mod layouts;
 mod load;
@@ -28,6 +30,7 @@ mod moves;
 mod outside;
 mod portage;
 mod release;
+mod removing;
 mod rpm;
 mod signed;
 mod support;

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::process;
-use crate::error::{Errno, Result};
+use crate::error::{Errno, Error, Result};
 
 /// How long a wait may go without calling [`check`].
 pub const CHECK_INTERVAL: Duration = Duration::from_millis(50);
@@ -29,11 +29,11 @@ pub struct Interruption {
     state: Mutex<State>,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum State {
-    Undecided,
-    Interrupted,
-    Committed,
+#[derive(Default)]
+struct State {
+    is_interrupted: bool,
+    /// A save has begun to replace its package.
+    is_committed: bool,
 }
 
 impl Interruption {
@@ -41,7 +41,7 @@ impl Interruption {
         Self {
             caller,
             arrived: Instant::now(),
-            state: Mutex::new(State::Undecided),
+            state: Mutex::default(),
         }
     }
 
@@ -62,22 +62,19 @@ impl Interruption {
         self.arrived.elapsed() > CHECK_INTERVAL && self.caller.is_some_and(process::is_killed)
     }
 
-    /// Makes the work fail at its next check. Returns false if it is too late for that.
+    pub fn caller(&self) -> Option<u32> {
+        self.caller
+    }
+
+    /// Makes the work fail at its next check. Returns false if it is too late to stop its save.
     pub fn interrupt(&self) -> bool {
-        self.decide(State::Interrupted)
+        let mut state = self.state.lock();
+        state.is_interrupted = true;
+        !state.is_committed
     }
 
     pub fn is_interrupted(&self) -> bool {
-        *self.state.lock() == State::Interrupted
-    }
-
-    /// The first decision stands. Returns whether that is `wanted`.
-    fn decide(&self, wanted: State) -> bool {
-        let mut state = self.state.lock();
-        if *state == State::Undecided {
-            *state = wanted;
-        }
-        *state == wanted
+        self.state.lock().is_interrupted
     }
 }
 
@@ -86,18 +83,18 @@ pub fn is_possible() -> bool {
     CURRENT.with_borrow(Option::is_some)
 }
 
-/// Fails with EINTR if the current request has been interrupted.
+/// Fails if the current request has been interrupted.
 pub fn check() -> Result<()> {
     require(|current| !current.is_interrupted())
 }
 
-/// Like [`check`], and from now on the current request runs to its end.
+/// Like [`check`], and an interruption that comes after this is too late for the save.
 pub fn commit() -> Result<()> {
     require(|current| {
-        if current.is_caller_killed() {
-            current.interrupt();
-        }
-        current.decide(State::Committed)
+        let is_killed = current.is_caller_killed();
+        let mut state = current.state.lock();
+        state.is_committed = !state.is_interrupted && !is_killed;
+        state.is_committed
     })
 }
 
@@ -120,10 +117,15 @@ pub fn lock<T>(mutex: &Mutex<T>) -> Result<MutexGuard<'_, T>> {
     }
 }
 
+/// The errno is not EINTR, to which a program that hears of it from `sync` would just try again.
+pub fn interrupted() -> Error {
+    Error::new(Errno::CANCELED, "the program that asked was killed")
+}
+
 fn require(may_go_on: impl FnOnce(&Interruption) -> bool) -> Result<()> {
     if CURRENT.with_borrow(|current| current.as_deref().is_none_or(may_go_on)) {
         Ok(())
     } else {
-        Err(Errno::INTR.into())
+        Err(interrupted())
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use rustix::process::geteuid;
 
 use crate::store::disk::access::Caller;
-use crate::store::disk::process;
+use crate::store::disk::process::{self, Activity};
 
 /// How much of a command line is kept. Each record repeats it, and its start tells commands apart.
 const MAX_COMMAND_LINE: usize = 256;
@@ -17,6 +17,8 @@ pub struct Author {
     pub job: Job,
     /// The program and its first arguments, each ended by NUL unless it was cut short.
     pub command_line: Arc<[u8]>,
+    /// Tells whether a pause ends the command. It is not recorded.
+    pub activity: Option<Activity>,
 }
 
 /// What the saves of one command have in common.
@@ -42,13 +44,15 @@ impl Job {
 impl Author {
     /// The caller of a request, while it waits for the answer.
     pub fn of(caller: &Caller) -> Self {
-        let pid = caller.pid;
-        Self::new(
-            caller.uid,
-            pid.and_then(process::group)
-                .map_or(Job::Unknown, Job::Group),
-            pid,
-        )
+        let activity = caller.pid.and_then(Activity::of);
+        let group = activity
+            .map(|activity| activity.group)
+            .filter(|&group| group != 0);
+        let job = group.map_or(Job::Unknown, Job::Group);
+        Self {
+            activity,
+            ..Self::new(caller.uid, job, caller.pid)
+        }
     }
 
     /// This process. `job` is [`Job::Run`] or [`Job::StepBack`], and is given a random id.
@@ -64,6 +68,7 @@ impl Author {
             uid: Some(uid),
             job,
             command_line,
+            activity: None,
         }
     }
 }

@@ -228,6 +228,7 @@ fn take_origin(body: &mut Fields<'_>) -> Result<Origin> {
             _ => Job::Unknown,
         },
         command_line: take_value(body)?.unwrap_or_default().into(),
+        activity: None,
     };
     Ok(Origin {
         author,
@@ -327,6 +328,7 @@ mod tests {
             uid: Some(12),
             job: Job::Group(9),
             command_line: (*b"rm\0").into(),
+            activity: None,
         };
         Record {
             origin: Origin {

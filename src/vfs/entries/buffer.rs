@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::closing::Party;
 use crate::error::{Errno, Error, Result};
 use crate::store::disk::access::Caller;
 
@@ -31,7 +32,14 @@ pub struct Edit {
     /// disk, and so keeps what other programs have appended meanwhile.
     pub appended_at: Option<usize>,
     /// The opener of each handle that has a part in the edit. The latest to write comes last.
-    pub openers: Vec<Arc<Caller>>,
+    pub openers: Vec<Arc<Opener>>,
+}
+
+/// Who has opened a file for writing.
+pub struct Opener {
+    /// A save needs this caller's rights.
+    pub caller: Caller,
+    pub party: Party,
 }
 
 pub enum Operation<'a> {
@@ -40,9 +48,25 @@ pub enum Operation<'a> {
     /// Makes a new file exist.
     Create,
     Resize(u64),
-    Write(u64, &'a [u8]),
-    /// A write through O_APPEND, at what the kernel takes for the end.
-    Append(u64, &'a [u8]),
+    Write(Position, &'a [u8]),
+}
+
+#[derive(Clone, Copy)]
+pub enum Position {
+    At(u64),
+    /// For O_APPEND. The kernel's idea of the end is stale if a truncation has raced with the write.
+    End {
+        expected: u64,
+    },
+}
+
+impl Position {
+    fn in_file_of(self, len: u64) -> u64 {
+        match self {
+            Self::At(offset) => offset,
+            Self::End { .. } => len,
+        }
+    }
 }
 
 impl Operation<'_> {
@@ -50,10 +74,15 @@ impl Operation<'_> {
         match *self {
             Self::Empty | Self::Create => 0,
             Self::Resize(len) => len,
-            Self::Write(at, bytes) | Self::Append(at, bytes) => {
-                len.max(at.saturating_add(bytes.len() as u64))
+            Self::Write(position, bytes) => {
+                len.max(position.in_file_of(len).saturating_add(bytes.len() as u64))
             }
         }
+    }
+
+    /// Whether the bytes land elsewhere, in a file of this length, than the kernel has cached them.
+    pub fn misleads_kernel(&self, len: u64) -> bool {
+        matches!(*self, Self::Write(Position::End { expected }, _) if expected != len)
     }
 }
 
@@ -75,7 +104,7 @@ impl Buffer {
     }
 
     /// Fails with no effect if the result would pass the bound on unsaved bytes.
-    pub fn change(&mut self, change: &Operation<'_>, opener: &Arc<Caller>) -> Result<()> {
+    pub fn change(&mut self, change: &Operation<'_>, opener: &Arc<Opener>) -> Result<()> {
         let old_len = self.bytes.len();
         let len = usize::try_from(change.len_after(old_len as u64)).map_err(|_| Errno::FBIG)?;
         self.charge_for(len)?;
@@ -85,8 +114,9 @@ impl Buffer {
         }
         let value = Arc::make_mut(&mut self.bytes);
         value.resize(len, 0);
-        if let Operation::Write(at, bytes) | Operation::Append(at, bytes) = *change {
-            value[at as usize..][..bytes.len()].copy_from_slice(bytes);
+        if let Operation::Write(position, bytes) = *change {
+            let offset = position.in_file_of(old_len as u64);
+            value[offset as usize..][..bytes.len()].copy_from_slice(bytes);
         }
 
         let edit = self.edit.get_or_insert(Edit {
@@ -95,8 +125,7 @@ impl Buffer {
         });
         match *change {
             Operation::Empty => *edit = Edit::default(),
-            Operation::Create => {}
-            Operation::Append(at, _) if at == old_len as u64 => {}
+            Operation::Create | Operation::Write(Position::End { .. }, _) => {}
             _ => edit.appended_at = None,
         }
         edit.openers.retain(|other| !Arc::ptr_eq(other, opener));

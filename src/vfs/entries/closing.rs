@@ -1,29 +1,32 @@
 //! Which `close` ends a write. The kernel reports the closing of every copy of a descriptor, and a
 //! shell makes many copies: for each child that it starts, and to move a descriptor out of the way.
 
-use crate::store::disk::process::Process;
+use crate::store::disk::process::{Descriptors, Process};
 use crate::vfs::inode::Ino;
 
-/// The highest number of a standard stream, and of any descriptor.
-const STREAMS: u32 = 2;
-const ALL: u32 = u32::MAX;
+/// Who opens, writes or closes.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Party {
+    /// The kernel, or a process in another PID namespace. All of these count as one.
+    Unseen,
+    Seen(Process),
+}
 
-/// Who has done what with the descriptors of one handle. A process is `None` if the daemon cannot
-/// see it, and all such processes count as one.
-#[derive(Clone, Copy, Default)]
+/// Who has done what with the descriptors of one handle.
+#[derive(Clone, Copy)]
 pub struct Usage {
-    opener: Option<Process>,
+    opener: Party,
     opener_has_closed: bool,
     /// The opener has made the file one of its standard streams, as a shell does for `>FILE`.
     is_redirection: bool,
     /// Who wrote last, if anyone has since the last save.
-    writer: Option<Option<Process>>,
+    writer: Option<Party>,
     has_several_writers: bool,
     /// Since the last write there has been a `close` that may end it.
     is_closing: bool,
 }
 
-#[derive(PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Closing {
     /// More may be written.
     Wait,
@@ -33,12 +36,44 @@ pub enum Closing {
     Save,
 }
 
-impl Usage {
-    pub fn new(opener: Option<u32>) -> Self {
-        Self {
-            opener: opener.map(Process::of),
-            ..Self::default()
+impl Party {
+    pub fn of(thread: Option<u32>) -> Self {
+        thread.map_or(Self::Unseen, |thread| Self::Seen(Process::of(thread)))
+    }
+
+    pub fn process(self) -> Option<Process> {
+        match self {
+            Self::Unseen => None,
+            Self::Seen(process) => Some(process),
         }
+    }
+
+    /// `None` if that cannot be told.
+    fn has_open(self, ino: Ino, wanted: Descriptors) -> Option<bool> {
+        self.process()?.has_open(ino.0, wanted)
+    }
+}
+
+impl Usage {
+    pub fn new(opener: Party) -> Self {
+        Self {
+            opener,
+            opener_has_closed: false,
+            is_redirection: false,
+            writer: None,
+            has_several_writers: false,
+            is_closing: false,
+        }
+    }
+
+    /// The party that a calling thread belongs to.
+    pub fn identify(&self, thread: Option<u32>) -> Party {
+        let is_caller = |known: &Party| {
+            let both = known.process().zip(thread);
+            both.is_some_and(|(process, thread)| process.was_seen_as(thread))
+        };
+        let mut known = self.writer.into_iter().chain([self.opener]);
+        known.find(is_caller).unwrap_or_else(|| Party::of(thread))
     }
 
     pub fn is_written(&self) -> bool {
@@ -50,8 +85,7 @@ impl Usage {
         self.is_closing
     }
 
-    pub fn note_write(&mut self, thread: Option<u32>) {
-        let writer = self.identify(thread);
+    pub fn note_write(&mut self, writer: Party) {
         let last = self.writer.replace(writer);
         self.has_several_writers |= last.is_some_and(|last| last != writer);
         self.is_closing = false;
@@ -62,53 +96,51 @@ impl Usage {
     }
 
     /// Whether the opener closes its first descriptor after copying it to a standard stream.
-    pub fn is_becoming_stream(&self, thread: Option<u32>, ino: Ino) -> bool {
-        let is_caller = |opener: &Process| thread.is_some_and(|it| opener.was_seen_as(it));
-        let opener = self.opener.filter(|it| !self.is_written() && is_caller(it));
-        opener.and_then(|it| it.writes(ino.0, STREAMS)) == Some(true)
+    pub fn is_becoming_stream(&self, closer: Party, ino: Ino) -> bool {
+        closer == self.opener
+            && !self.is_written()
+            && closer.has_open(ino, Descriptors::Streams) == Some(true)
+    }
+
+    pub fn note_redirection(&mut self) {
+        self.is_redirection = true;
     }
 
     /// Returns whether this `close` may be the one that ends a write. None does before the first
     /// write, and none by a child that has only inherited the descriptor.
-    pub fn note_close(&mut self, thread: Option<u32>, is_stream: bool) -> bool {
-        let closer = self.identify(thread);
+    pub fn note_close(&mut self, closer: Party) -> bool {
         let is_opener = closer == self.opener;
         self.opener_has_closed |= is_opener;
-        self.is_redirection |= is_stream;
         let may_end = self.is_written() && (is_opener || self.writer == Some(closer));
         self.is_closing |= may_end;
         may_end
     }
 
     /// Judges such a `close` by who still has the file `ino` open.
-    pub fn judge_close(&self, thread: Option<u32>, ino: Ino) -> Closing {
-        let Some((closer, opener)) = self.identify(thread).zip(self.opener) else {
+    pub fn judge_close(&self, closer: Party, ino: Ino) -> Closing {
+        let (Party::Seen(closer), Party::Seen(opener)) = (closer, self.opener) else {
             return Closing::Save;
         };
-        let writes = |process: Process| process.writes(ino.0, ALL);
+        let writes = |process: Process| process.has_open(ino.0, Descriptors::Writable);
         let is_last = if closer == opener {
             !self.is_redirection || writes(opener) != Some(true)
         } else {
             // The closer or its parent may be a shell that has more commands to run.
-            let shells = [closer, closer.parent()];
-            writes(opener) == Some(false) && !shells.map(writes).contains(&Some(true))
+            writes(opener) == Some(false)
+                && writes(closer) != Some(true)
+                && closer.parent().and_then(writes) != Some(true)
         };
-        match is_last {
-            true => Closing::Save,
-            false if closer == opener || self.has_several_writers => Closing::Wait,
-            false => Closing::Check,
+        if is_last {
+            Closing::Save
+        } else if closer == opener || self.has_several_writers {
+            Closing::Wait
+        } else {
+            Closing::Check
         }
     }
 
     /// Whether the opener is done with the file `ino`, so that its release may be on its way.
-    pub fn is_abandoned(&self, ino: Ino) -> bool {
-        self.opener_has_closed && self.opener.and_then(|it| it.writes(ino.0, ALL)) != Some(true)
-    }
-
-    fn identify(&self, thread: Option<u32>) -> Option<Process> {
-        let (thread, writer) = (thread?, self.writer.flatten());
-        let mut known = self.opener.into_iter().chain(writer);
-        let known = known.find(|process| process.was_seen_as(thread));
-        Some(known.unwrap_or_else(|| Process::of(thread)))
+    pub fn is_closed_by_opener(&self, ino: Ino) -> bool {
+        self.opener_has_closed && self.opener.has_open(ino, Descriptors::Writable) != Some(true)
     }
 }

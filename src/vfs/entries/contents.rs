@@ -10,7 +10,9 @@ use std::mem;
 use std::sync::{Arc, LazyLock};
 use std::time::SystemTime;
 
-use super::buffer::{Buffer, Bytes, Edit, Operation};
+use super::backups::Backups;
+use super::buffer::{Buffer, Bytes, Edit, Opener, Operation};
+use super::claim::{Claim, Seen};
 use super::environment::{self, Environment, Stage};
 use super::node::{Node, Role};
 use super::nodes::Nodes;
@@ -48,30 +50,11 @@ pub struct Contents {
 #[derive(Default)]
 struct Rare {
     environment: Environment,
-    backups: Vec<Backup>,
+    backups: Backups,
     /// What chmod, chown and utimes have set on the folder itself.
     overrides: Option<Box<Overrides>>,
     /// The threads whose `open` got ESTALE, and for which the kernel is trying once more.
     retrying: HashSet<Option<u32>>,
-}
-
-/// A scratch file that was an entry until an editor renamed it. The entry stays in the package,
-/// hidden, because the editor is about to write it again.
-struct Backup {
-    slot: u32,
-    entry: Claim,
-}
-
-/// The name of an entry or the view, and what the folder has told the kernel about it. A node stays
-/// across an outside change only if its claim holds for the new version too.
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub struct Claim(pub Box<[u8]>, pub Seen);
-
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Seen {
-    /// `None` stands for no such entry.
-    Fingerprint(Option<u64>),
-    Len(u64),
 }
 
 /// Following the package.
@@ -91,8 +74,12 @@ impl Contents {
         }
     }
 
-    pub fn version(&self) -> (Stamp, u64) {
-        (self.stamp, self.edition)
+    pub fn stamp(&self) -> Stamp {
+        self.stamp
+    }
+
+    pub fn edition(&self) -> u64 {
+        self.edition
     }
 
     pub fn shows(&self, stamp: Option<Stamp>) -> bool {
@@ -109,8 +96,12 @@ impl Contents {
     }
 
     pub fn claims(&self) -> Vec<Claim> {
-        let backups = self.rare().backups.iter().map(|it| it.entry.clone());
-        self.nodes.iter().filter_map(claim).chain(backups).collect()
+        let backups = self.rare().backups.claims().cloned();
+        self.nodes
+            .iter()
+            .filter_map(Claim::of)
+            .chain(backups)
+            .collect()
     }
 
     /// Shows a version that another program has written, given which claims hold for it. If the
@@ -132,7 +123,7 @@ impl Contents {
             (self.stamp, self.edition) = (stamp, self.edition + 1);
             stale.push(Stale::Attributes(self.ino(0)));
             // A foreign user may have no right to the new version, so they keep the old inode.
-            let is_lent = |it: &&Node| it.was_opened_by_foreigner && it.role == Role::Entry;
+            let is_lent = |node: &&Node| node.was_opened_by_foreigner && node.role == Role::Entry;
             let lent = self.nodes.iter().filter(is_lent).map(|node| node.slot);
             for slot in lent.collect::<Vec<_>>() {
                 stale.extend(self.retire(slot, Role::Outdated));
@@ -140,15 +131,15 @@ impl Contents {
         }
         self.is_verified = holds.is_some();
         if let Some(holds) = &holds {
-            self.end_backups(|backup| !holds(&backup.entry));
+            self.change_backups(|backups| backups.keep_if(holds));
         }
-        let of_node = |node: &Node| Some((node.slot, claim(node)?));
+        let of_node = |node: &Node| Some((node.slot, Claim::of(node)?));
         for (slot, claim) in self.nodes.iter().filter_map(of_node).collect::<Vec<_>>() {
             if !holds.as_ref().is_some_and(|holds| holds(&claim)) {
                 stale.extend(self.retire(slot, Role::Outdated));
                 continue;
             }
-            if let (Seen::Len(_), Ok(node)) = (claim.1, self.nodes.get_mut(slot)) {
+            if let (Seen::Len(_), Ok(node)) = (claim.seen, self.nodes.get_mut(slot)) {
                 // Nobody has read the value, so it may be another of the same length.
                 node.mtime = self.entry_mtime;
             }
@@ -171,9 +162,15 @@ impl Contents {
                 self.rare_mut().environment.note_change(mtime);
             }
             for name in environment::names_of(&change.name) {
-                self.end_backups(|backup| *backup.entry.0 == *name);
-                let node = self.nodes.named(name).filter(|node| claim(node).is_some());
-                if let Some(slot) = node.map(|node| node.slot).filter(|&it| Some(it) != writer) {
+                self.end_backup_of(name);
+                let node = self
+                    .nodes
+                    .named(name)
+                    .filter(|node| Claim::of(node).is_some());
+                if let Some(slot) = node
+                    .map(|node| node.slot)
+                    .filter(|&slot| Some(slot) != writer)
+                {
                     stale.extend(self.retire(slot, Role::Outdated));
                 }
             }
@@ -191,7 +188,7 @@ impl Contents {
 
     /// Whether the package's entry of this name looks deleted.
     pub fn hides(&self, name: &[u8]) -> bool {
-        self.has_backup(name) || (self.has_view && self.rare().environment.hides(name))
+        self.rare().backups.hides(name) || (self.has_view && self.rare().environment.hides(name))
     }
 
     pub fn lists_view(&self) -> bool {
@@ -283,8 +280,20 @@ impl Contents {
         if !node.is_scratch() {
             return (!self.hides(&node.name)).then(|| node.name.clone());
         }
-        let Claim(name, _) = &self.rare().backups.iter().find(|it| it.slot == slot)?.entry;
-        self.nodes.named(name).is_none().then(|| name.clone())
+        let name = self.rare().backups.entry_of(slot)?;
+        self.nodes.named(name).is_none().then(|| name.into())
+    }
+
+    /// Notes that a new value for an entry was refused. If the entry was renamed to a scratch name,
+    /// it shows again, and stays when that scratch file is deleted.
+    pub fn note_refusal(&mut self, entry: &[u8]) {
+        self.change_backups(|backups| backups.show_entry(entry));
+    }
+
+    /// Makes an entry look deleted if it has a backup, and returns whether it has.
+    pub fn hide_behind_backup(&mut self, entry: &[u8]) -> bool {
+        let backups = self.rare.as_mut().map(|rare| &mut rare.backups);
+        backups.is_some_and(|backups| backups.hide_entry_again(entry))
     }
 
     /// Makes an entry look deleted, and returns false if it is really to be deleted.
@@ -301,7 +310,7 @@ impl Contents {
         let name = self.nodes.get(slot).ok()?.name.clone();
         self.rename(slot, &name, role);
         self.forget(slot, 0);
-        self.end_backups(|backup| backup.slot == slot);
+        self.change_backups(|backups| backups.end_in_slot(slot));
         let parent = self.ino(0);
         Some(Stale::Name { parent, name })
     }
@@ -311,14 +320,16 @@ impl Contents {
         let Ok(node) = self.nodes.get(slot) else {
             return;
         };
-        let entry = Claim(node.name.clone(), Seen::Fingerprint(node.fingerprint));
+        let entry = Claim {
+            name: node.name.clone(),
+            seen: Seen::Fingerprint(node.fingerprint),
+        };
         let (role, is_text) = (node.role, node.is_text);
         if is_text {
             // vim moves the text away to compress it, and then deletes it.
             self.rare_mut().environment.note_save(VIEW, Stage::TextOnly);
         } else if role == Role::Entry {
-            self.end_backups(|backup| backup.entry.0 == entry.0);
-            self.rare_mut().backups.push(Backup { slot, entry });
+            self.rare_mut().backups.add(slot, entry);
         }
         let is_symlink = role == Role::Symlink;
         self.take_name(slot, to, if is_symlink { role } else { Role::Scratch });
@@ -368,7 +379,7 @@ impl Contents {
         &mut self,
         slot: u32,
         change: &Operation<'_>,
-        opener: &Arc<Caller>,
+        opener: &Arc<Opener>,
     ) -> Result<()> {
         let node = self.nodes.get_mut(slot)?;
         (node.buffer.as_mut().ok_or(Errno::BADF)?).change(change, opener)?;
@@ -401,20 +412,23 @@ impl Contents {
     /// saved environment to `stage`. Returns its slot, if it still has that entry's value and name.
     pub fn mark_saved(
         &mut self,
-        (snapshot, applied): (&Snapshot, Applied),
+        snapshot: &Snapshot,
+        applied: Applied,
         to: &[u8],
         mut stage: Stage,
     ) -> Option<u32> {
         let (slot, from) = (snapshot.slot, &*snapshot.name);
         if environment::is_either(to) {
-            if self.has_backup(STORED) || from == STORED {
+            if self.rare().backups.hides(STORED) || from == STORED {
                 // `environment.bz2` has been renamed, so the text is all that the user sees.
                 stage = Stage::TextOnly;
-                self.end_backups(|backup| *backup.entry.0 == *STORED);
+                self.end_backup_of(STORED);
             }
             self.rare_mut().environment.note_save(to, stage);
         }
-        self.end_backups(|it| it.slot == slot || [from, to].contains(&&*it.entry.0));
+        self.change_backups(|backups| backups.end_in_slot(slot));
+        self.end_backup_of(from);
+        self.end_backup_of(to);
         if from != to {
             self.take_name(slot, to, Role::Entry);
         }
@@ -439,15 +453,15 @@ impl Contents {
         self.rare.as_deref().unwrap_or(&UNUSED)
     }
 
-    fn has_backup(&self, entry: &[u8]) -> bool {
-        self.rare().backups.iter().any(|it| *it.entry.0 == *entry)
+    /// A folder that has never had a backup is spared the memory for its `Rare`.
+    fn change_backups(&mut self, change: impl FnOnce(&mut Backups)) {
+        if let Some(rare) = &mut self.rare {
+            change(&mut rare.backups);
+        }
     }
 
-    /// The scratch files stay, and no longer hide an entry or take it with them.
-    fn end_backups(&mut self, ends: impl Fn(&Backup) -> bool) {
-        if let Some(rare) = &mut self.rare {
-            rare.backups.retain(|backup| !ends(backup));
-        }
+    fn end_backup_of(&mut self, entry: &[u8]) {
+        self.change_backups(|backups| backups.end_of_entry(entry));
     }
 
     fn initial_mtime(&self, name: &[u8]) -> SystemTime {
@@ -486,17 +500,6 @@ impl Contents {
             self.nodes.insert(node);
         }
     }
-}
-
-/// A node with unsaved writes relies on nothing, because its save goes on top of any version.
-fn claim(node: &Node) -> Option<Claim> {
-    let seen = match node.edit() {
-        _ if node.role != Role::Entry => return None,
-        Some(edit) if edit.appended_at != Some(node.len as usize) => return None,
-        None if node.fingerprint.is_none() => Seen::Len(node.len),
-        _ => Seen::Fingerprint(node.fingerprint),
-    };
-    Some(Claim(node.key().into(), seen))
 }
 
 /// Lets go of a file's bytes, unless it is open or they exist nowhere else.

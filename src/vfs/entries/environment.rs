@@ -81,9 +81,9 @@ impl Environment {
 }
 
 impl Stage {
-    /// The stage that the caller reaches by writing the file `name`. Appending is no step.
-    pub fn after_write(name: &[u8], caller: &Caller, was_emptied: bool) -> Self {
-        match (name == VIEW && was_emptied).then(|| Program::of(caller)) {
+    /// The stage that the caller reaches by replacing the file `name`. Appending is no step.
+    pub fn after_overwriting(name: &[u8], caller: &Caller) -> Self {
+        match (name == VIEW).then(|| Program::of(caller)) {
             Some(Program::Bunzip2 | Program::Bzcat) => Self::Unpacked,
             Some(_) => Self::Overwritten,
             None => Self::Packed,

@@ -10,12 +10,15 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::contents::{Claim, Contents, Seen};
-use super::values::{Values, fingerprint};
+use super::claim::Claim;
+use super::contents::Contents;
+use super::values::Values;
 use crate::error::{Errno, Result};
 use crate::format::{Draft, Package};
 use crate::store::disk::access::{Access, Caller};
 use crate::store::disk::file::changed_meanwhile;
+use crate::store::disk::interrupt;
+use crate::store::disk::process::Process;
 use crate::store::history::{Author, Origin};
 use crate::store::{Opened, Saver, Stamp, Store, retry_if_stale};
 use crate::text::Printable;
@@ -27,8 +30,8 @@ use crate::vfs::stale::{Announcer, Stale};
 pub struct Shared {
     pub store: Store,
     pub dropped: DroppedEdits,
+    pub announcer: Announcer,
     values: Values,
-    announcer: Announcer,
     /// The name of a directory that another part may show beside the entries.
     subdirectory: Option<&'static [u8]>,
 }
@@ -45,6 +48,12 @@ impl Shared {
     }
 }
 
+/// Whom history names for a save, and whose rights the save needs.
+pub(super) struct Editors<'a> {
+    pub author: Author,
+    pub callers: Vec<&'a Caller>,
+}
+
 pub type Locked<'a> = MutexGuard<'a, Contents>;
 
 pub struct Folder {
@@ -55,7 +64,11 @@ pub struct Folder {
     lookups: AtomicU64,
     /// Held across anything that may save, waiting included. Taken first.
     saving: Mutex<()>,
-    /// Taken last, after the store's lock files, so that readers never wait for those.
+    /// Held from just before a save replaces the package until the contents show that, so that
+    /// nobody takes the save for an outside change. Taken after the store's lock files, so that
+    /// readers never wait for those.
+    replacing: Mutex<()>,
+    /// Taken last, and never held across a wait, because the receivers take it too.
     contents: Mutex<Contents>,
 }
 
@@ -67,6 +80,7 @@ impl Folder {
             shared,
             lookups: AtomicU64::new(0),
             saving: Mutex::new(()),
+            replacing: Mutex::new(()),
             contents: Mutex::new(Contents::new(id, stamp)),
         }
     }
@@ -129,7 +143,7 @@ impl Folder {
             let opened = self.open_package()?;
             Ok((self.lock_at(&opened)?, opened))
         })?;
-        Ok((opened, contents.version().1))
+        Ok((opened, contents.edition()))
     }
 
     /// Refuses at once a change that the caller could not save.
@@ -147,12 +161,12 @@ impl Folder {
 
     /// Locks the contents, or fails with ESTALE if they show another version than `opened`.
     pub(super) fn lock_at(&self, opened: &Opened<'_>) -> Result<Locked<'_>> {
-        let contents = Some(self.lock()).filter(|it| it.shows(Some(opened.stamp())));
+        let contents = Some(self.lock()).filter(|contents| contents.shows(Some(opened.stamp())));
         contents.ok_or_else(changed_meanwhile)
     }
 
-    pub(super) fn lock_saving(&self) -> MutexGuard<'_, ()> {
-        self.saving.lock()
+    pub(super) fn lock_saving(&self) -> Result<MutexGuard<'_, ()>> {
+        interrupt::lock(&self.saving)
     }
 
     /// Locks the contents, once they show the package as it is now. Usually costs one `stat`.
@@ -196,42 +210,47 @@ impl Folder {
         retry_if_stale(|| {
             let permit = caller.check(self.path(), Access::READ_OK)?;
             let (contents, seen) = look()?;
-            permit.covers(&contents.version().0)?;
+            permit.covers(&contents.stamp())?;
             Ok((contents, seen))
         })
     }
 
-    /// Saves an edit with the rights of all `callers`, and makes the matching `update` to the
-    /// contents before anyone can look. `update` is given what `edit` returned, and returns the
+    /// Saves an edit and makes the matching `update` to the contents before anyone can see the new
+    /// version. `update` is given what `edit` returned, and returns the
     /// slot that has the saved value, if any.
     pub(super) fn save<T: Default>(
         &self,
         _saving: &MutexGuard<'_, ()>,
-        (author, callers): (Author, &[&Caller]),
+        editors: Editors<'_>,
         mut edit: impl FnMut(&mut Draft) -> Result<T>,
         update: impl FnOnce(&mut Contents, T) -> Option<u32>,
     ) -> Result<()> {
-        let mut foreign = callers.iter().copied().filter(|it| it.is_foreign());
+        let mut foreign = editors
+            .callers
+            .into_iter()
+            .filter(|caller| caller.is_foreign());
         let (caller, mut outcome) = (foreign.next_back(), T::default());
         foreign.try_for_each(|other| self.check_writable(other).map(drop))?;
         let origin = Origin {
-            author,
+            author: editors.author,
             ..Origin::default()
         };
         self.values().make_room_for_saves();
-        let edit = |draft: &mut Draft| edit(draft).map(|it| outcome = it);
+        let edit = |draft: &mut Draft| edit(draft).map(|edited| outcome = edited);
         let (saver, path) = (self.saver(), self.path());
-        let (saved, mut contents) = saver.save_as(caller, path, &origin, edit, || self.lock())?;
+        let pause = || self.replacing.lock();
+        let (saved, replacing) = saver.save_as(caller, path, &origin, edit, pause)?;
+        let mut contents = self.lock();
         let writer = update(&mut contents, outcome);
         self.announce(contents.follow_save(&saved, writer));
-        drop(contents);
+        drop((contents, replacing));
         self.notice(Some(saved.after));
         Ok(())
     }
 
-    pub(super) fn note_dropped(&self, name: &[u8], errno: Errno) {
+    pub(super) fn note_dropped(&self, name: &[u8], errno: Errno, writer: Option<Process>) {
         let file = self.describe(name);
-        self.shared.dropped.note(self.ino(), &file, errno);
+        self.shared.dropped.note(self.ino(), &file, errno, writer);
     }
 
     pub(super) fn saver(&self) -> &Saver {
@@ -257,12 +276,18 @@ impl Folder {
         if !contents.shows(opened.map(Opened::stamp)) {
             let claims = contents.claims();
             let compare = |opened| -> Result<HashSet<_>> {
-                let holding = claims.iter().filter(|claim| holds(opened, claim)).collect();
+                let holding = claims
+                    .iter()
+                    .filter(|claim| claim.holds_for(opened))
+                    .collect();
                 opened.consistent(Ok(holding))
             };
-            let holding = MutexGuard::unlocked(&mut contents, || opened.map(compare).transpose())?;
+            drop(contents);
+            let holding = opened.map(compare).transpose()?;
             // Saves swap the file under this lock, so the contents never go back in time.
-            let (stamp, edition) = (Stamp::of(self.path()).ok(), contents.version().1);
+            let _replacing = self.replacing.lock();
+            contents = self.lock();
+            let (stamp, edition) = (Stamp::of(self.path()).ok(), contents.edition());
             if opened.is_some_and(|opened| Some(opened.stamp()) != stamp) {
                 return Err(changed_meanwhile());
             }
@@ -271,21 +296,12 @@ impl Folder {
                 self.announce(contents.follow(stamp, holds));
             }
             let (parent, name) = (self.ino(), self.shared.subdirectory);
-            let name = name.filter(|_| contents.version().1 > edition);
+            let name = name.filter(|_| contents.edition() > edition);
             self.announce(name.map(|name| Stale::Doubtful { parent, name }));
         }
         if let Some(Opened { package, .. }) = opened {
             contents.note_package(package, self.saver().protection(package).is_some());
         }
         Ok(())
-    }
-}
-
-fn holds(opened: &Opened<'_>, Claim(key, seen): &Claim) -> bool {
-    let is_real = |name: &[u8]| opened.package.position(name).is_some();
-    let entry = |name: &[u8]| is_real(name).then(|| opened.value(name).ok()?)?;
-    match *seen {
-        Seen::Fingerprint(seen) => fingerprint(key, entry) == seen,
-        Seen::Len(len) => opened.value_len(key).ok() == Some(Some(len)),
     }
 }

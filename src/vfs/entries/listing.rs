@@ -7,28 +7,59 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::Mutex;
 
 use super::folder::Folder;
+use super::program::Program;
 use super::reading::admit;
 use crate::error::Result;
 use crate::format::environment::VIEW;
 use crate::format::is_file_name;
 use crate::store::disk::access::Caller;
-use crate::store::retry_if_stale;
-use crate::vfs::inode::{DOTS, Sink};
+use crate::store::disk::process::{Descriptors, Process};
+use crate::store::{Opened, retry_if_stale};
+use crate::vfs::inode::{DOTS, Ino, Sink};
 
 type Names = Arc<[Box<[u8]>]>;
 
-/// The names that each open folder had when its listing began.
 #[derive(Default)]
 pub struct OpenFolders {
-    by_id: Mutex<HashMap<u64, Names>>,
+    by_id: Mutex<HashMap<u64, OpenFolder>>,
     last_id: AtomicU64,
+}
+
+struct OpenFolder {
+    ino: Ino,
+    /// The thread that opened it.
+    opener: Option<u32>,
+    /// The names that it had when its listing began.
+    names: Option<Names>,
 }
 
 impl OpenFolders {
     /// Returns an id.
     pub fn open(&self, caller: &Caller, folder: &Folder) -> Result<u64> {
         folder.open_as(caller)?;
-        Ok(self.last_id.fetch_add(1, Ordering::Relaxed) + 1)
+        let id = self.last_id.fetch_add(1, Ordering::Relaxed) + 1;
+        let open = OpenFolder {
+            ino: folder.ino(),
+            opener: caller.pid,
+            names: None,
+        };
+        self.by_id.lock().insert(id, open);
+        Ok(id)
+    }
+
+    /// Whether the caller is emptying the folder in order to remove it, as `rm -r` does. It has
+    /// the folder open then, which `rm FOLDER/*` has not.
+    pub fn is_being_removed(&self, caller: &Caller, folder: Ino) -> bool {
+        let Some(thread) = caller.pid else {
+            return false;
+        };
+        let is_callers = |open: &OpenFolder| open.ino == folder && open.opener == Some(thread);
+        let has_opened = self.by_id.lock().values().any(is_callers);
+        // A shell that expands a pattern and then becomes `rm` has closed the folder, but the
+        // release may not have arrived yet.
+        has_opened
+            && Program::of(caller) == Program::Remover
+            && Process::of(thread).has_open(folder.0, Descriptors::All) != Some(false)
     }
 
     pub fn close(&self, id: u64) {
@@ -44,9 +75,16 @@ impl OpenFolders {
         offset: u64,
         mut sink: impl Sink,
     ) -> Result<()> {
-        let known = self.by_id.lock().get(&id).filter(|_| offset > 0).cloned();
+        let known = self
+            .by_id
+            .lock()
+            .get(&id)
+            .and_then(|open| open.names.clone());
+        let known = known.filter(|_| offset > 0);
         let names = known.map_or_else(|| names(caller, folder), Ok)?;
-        self.by_id.lock().insert(id, Arc::clone(&names));
+        if let Some(open) = self.by_id.lock().get_mut(&id) {
+            open.names = Some(Arc::clone(&names));
+        }
         let mut next = offset.saturating_sub(DOTS) as usize;
         if next >= names.len() {
             return Ok(());
@@ -69,7 +107,7 @@ impl OpenFolders {
 
 /// The entries in the package's order, then what exists only in memory.
 fn names(caller: &Caller, folder: &Folder) -> Result<Names> {
-    let package = folder.open_as(caller)?.0.package;
+    let (Opened { package, .. }, _) = folder.open_as(caller)?;
     let (shown, unusable): (Vec<_>, Vec<_>) = package.names().partition(|name| is_file_name(name));
     let mut contents = folder.lock();
     if let Some(first) = unusable.first().filter(|_| contents.is_first_report()) {

@@ -8,17 +8,24 @@ use parking_lot::MutexGuard;
 use super::buffer::Bytes;
 use super::contents::Contents;
 use super::environment::{self, Stage, is_unpacking_to};
-use super::folder::Folder;
+use super::folder::{Editors, Folder};
 use super::handle::{Handle, Intent};
 use super::node::Role;
 use super::program::Program;
-use super::reading::{find, load};
+use super::reading::{find, load, slot_of};
 use super::scratch::{Creation, is_scratch};
 use crate::error::{At, Errno, Error, Result};
 use crate::format::{Draft, Package};
 use crate::store::disk::access::{Access, Caller};
 use crate::store::history::Author;
 use crate::vfs::inode::Attributes;
+
+/// What a rename does if its new name is taken.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Occupied {
+    Replace,
+    Fail,
+}
 
 /// Makes a file, which counts as looked up. An entry reaches the package when it is closed.
 pub fn create(
@@ -36,8 +43,11 @@ pub fn create(
     } else {
         Intent::Create
     };
-    let entry = (role == Role::Entry).then_some(name);
-    let handle = Handle::prepare(caller, folder, &package, entry, intent)?;
+    let handle = match role {
+        Role::Entry => Handle::for_entry(caller, folder, &package, name, intent)
+            .inspect_err(|_| folder.lock().note_refusal(name))?,
+        _ => Handle::for_scratch(caller, folder, intent),
+    };
 
     let unpacks = is_unpacking_to(name, caller);
     let (mut contents, taken) = find(folder, name)?;
@@ -78,8 +88,8 @@ pub fn symlink(caller: &Caller, folder: &Folder, name: &[u8], target: &[u8]) -> 
 
 pub fn unlink(caller: &Caller, folder: &Folder, name: &[u8]) -> Result<()> {
     caller.check(folder.path(), Access::WRITE_OK)?;
-    let saving = folder.lock_saving();
-    let slot = find(folder, name)?.1.ok_or(Errno::NOENT)?;
+    let saving = folder.lock_saving()?;
+    let slot = slot_of(folder, name)?.ok_or(Errno::NOENT)?;
     delete(caller, folder, &saving, Some(slot), |contents| {
         contents.retire(slot, Role::Gone);
     })
@@ -88,8 +98,9 @@ pub fn unlink(caller: &Caller, folder: &Folder, name: &[u8]) -> Result<()> {
 pub fn rename(
     caller: &Caller,
     folder: &Folder,
-    (from, to): (&[u8], &[u8]),
-    may_replace: bool,
+    from: &[u8],
+    to: &[u8],
+    occupied: Occupied,
 ) -> Result<()> {
     let role_of = |name: &[u8]| folder.lock().nodes().named(name).map(|node| node.role);
     // The making of a scratch file has passed the check, and a save will make it again.
@@ -98,11 +109,11 @@ pub fn rename(
     } else {
         folder.check_writable(caller)?
     };
-    let saving = folder.lock_saving();
-    let target = find(folder, to)?.1;
-    let source = find(folder, from)?.1.ok_or(Errno::NOENT)?;
+    let saving = folder.lock_saving()?;
+    let target = slot_of(folder, to)?;
+    let source = slot_of(folder, from)?.ok_or(Errno::NOENT)?;
     let role = match target {
-        Some(_) if !may_replace => return Err(Errno::EXIST.into()),
+        Some(_) if occupied == Occupied::Fail => return Err(Errno::EXIST.into()),
         Some(target) if target == source => return Ok(()),
         Some(_) => role_of(to).unwrap_or(Role::Entry),
         None => role_of_new(caller, folder, &package, to, Creation::default()),
@@ -116,22 +127,39 @@ pub fn rename(
     contents.open(caller, source, bytes.ok_or(Errno::STALE)?)?;
     drop(contents);
     let renamed = if role == Role::Entry {
-        let snapshot = folder.lock().snapshot(source)?;
-        let callers: Vec<_> = snapshot.writers().chain([caller]).collect();
-        folder.save(
-            &saving,
-            (Author::of(caller), &callers),
-            |draft| snapshot.apply(draft, to),
-            |contents, applied| contents.mark_saved((&snapshot, applied), to, Stage::default()),
-        )
+        rename_to_entry(caller, folder, &saving, source, to)
     } else {
         let charged = folder.lock().charge(source);
         let update = |contents: &mut Contents| contents.rename_to_scratch(source, to);
-        (charged.map_err(|error| error.about(folder.describe(to))))
+        charged
+            .map_err(|error| error.about(folder.describe(to)))
             .and_then(|()| delete(caller, folder, &saving, target, update))
     };
     folder.lock().release(source);
     renamed
+}
+
+/// Saves the open file in the slot `source` as the entry `to`.
+fn rename_to_entry(
+    caller: &Caller,
+    folder: &Folder,
+    saving: &MutexGuard<'_, ()>,
+    source: u32,
+    to: &[u8],
+) -> Result<()> {
+    let snapshot = folder.lock().snapshot(source)?;
+    let stage = Stage::after_overwriting(to, caller);
+    let editors = Editors {
+        author: Author::of(caller),
+        callers: snapshot.writers().chain([caller]).collect(),
+    };
+    let saved = folder.save(
+        saving,
+        editors,
+        |draft| snapshot.apply(draft, to),
+        |contents, applied| contents.mark_saved(&snapshot, applied, to, stage),
+    );
+    saved.inspect_err(|_| folder.lock().note_refusal(to))
 }
 
 /// Removes from the package the entry that goes with a file, if any, and updates the contents.
@@ -143,7 +171,8 @@ fn delete(
     update: impl FnOnce(&mut Contents),
 ) -> Result<()> {
     let mut contents = folder.lock();
-    let Some(entry) = file.and_then(|slot| contents.entry_deleted_with(slot)) else {
+    let entry = file.and_then(|slot| contents.entry_deleted_with(slot));
+    let Some(entry) = entry.filter(|entry| !contents.hide_behind_backup(entry)) else {
         update(&mut contents);
         return Ok(());
     };
@@ -164,7 +193,11 @@ fn delete(
         update(contents);
         None
     };
-    folder.save(saving, (Author::of(caller), &[caller]), edit, update)
+    let editors = Editors {
+        author: Author::of(caller),
+        callers: vec![caller],
+    };
+    folder.save(saving, editors, edit, update)
 }
 
 fn role_of_new(

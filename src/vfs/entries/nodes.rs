@@ -40,7 +40,9 @@ impl Nodes {
     pub fn named(&self, name: &[u8]) -> Option<&Node> {
         match &self.maps {
             Some(maps) => maps.by_name.get(name).map(|&at| &self.all[at]),
-            None => self.iter().find(|it| it.has_name() && *it.name == *name),
+            None => self
+                .iter()
+                .find(|node| node.has_name() && *node.name == *name),
         }
     }
 

@@ -15,6 +15,9 @@ pub enum Program {
     /// The random names of these two can look like words.
     Mktemp,
     Patch,
+    /// `rm` and `mv`, which list a directory only on the way to removing it.
+    Remover,
+    Umount,
     Other,
 }
 
@@ -36,6 +39,8 @@ impl Program {
         match name.unwrap_or_default() {
             b"mktemp" => Self::Mktemp,
             b"patch" => Self::Patch,
+            b"rm" | b"mv" => Self::Remover,
+            b"umount" => Self::Umount,
             name if name.ends_with(b"bzcat") => Self::Bzcat,
             name if name.ends_with(b"bzip2") && !has_option(b'd', b"decompress") => Self::Bzip2,
             name if !name.ends_with(b"bzip2") && !name.ends_with(b"bunzip2") => Self::Other,
@@ -43,4 +48,8 @@ impl Program {
             _ => Self::Bunzip2,
         }
     }
+}
+
+pub fn is_unmounting(caller: &Caller) -> bool {
+    Program::of(caller) == Program::Umount
 }

@@ -16,6 +16,13 @@ use crate::vfs::inode::Attributes;
 /// A longer value that is read for an open file is let go when the file is closed.
 const WORTH_CACHING: u64 = 64 << 10;
 
+/// Whether an `open` starts from the file's present value.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Needs {
+    Value,
+    NoValue,
+}
+
 /// The file that is found counts as looked up.
 pub fn lookup(caller: &Caller, folder: &Folder, name: &[u8]) -> Result<Attributes> {
     let unpacks = is_unpacking_to(name, caller);
@@ -41,7 +48,7 @@ pub fn open_for_reading(
     slot: u32,
     prime: impl FnOnce(&[u8]),
 ) -> Result<()> {
-    let (mut contents, bytes) = prepare_to_open(caller, folder, slot, true)?;
+    let (mut contents, bytes) = prepare_to_open(caller, folder, slot, Needs::Value)?;
     let is_first = contents.open(caller, slot, Arc::clone(&bytes))?;
     if is_first && (1..=SHORT).contains(&(bytes.len() as u64)) {
         prime(&bytes);
@@ -51,7 +58,8 @@ pub fn open_for_reading(
 
 /// The whole value. Reading needs no handle, so that a read-only mount can do without `open`.
 pub fn read(folder: &Folder, slot: u32) -> Result<Bytes> {
-    Ok(load(folder, slot, u64::MAX)?.1.ok_or(Errno::STALE)?)
+    let (_, bytes) = load(folder, slot, u64::MAX)?;
+    Ok(bytes.ok_or(Errno::STALE)?)
 }
 
 /// Checks that a file is current and that the caller may read it, and gets its value if needed.
@@ -62,11 +70,11 @@ pub(super) fn prepare_to_open<'a>(
     caller: &Caller,
     folder: &'a Folder,
     slot: u32,
-    needs_value: bool,
+    needs: Needs,
 ) -> Result<(Locked<'a>, Bytes)> {
     let (mut contents, bytes) = folder.as_reader(caller, || {
         let contents = folder.refreshed();
-        if !needs_value {
+        if needs == Needs::NoValue {
             return Ok((contents, Some(Bytes::default())));
         }
         drop(contents);
@@ -80,6 +88,11 @@ pub(super) fn prepare_to_open<'a>(
             Err(Errno::STALE.into())
         }
     }
+}
+
+/// Like `find`, with the contents unlocked again.
+pub(super) fn slot_of(folder: &Folder, name: &[u8]) -> Result<Option<u32>> {
+    find(folder, name).map(|(_, slot)| slot)
 }
 
 /// The slot of the file that has this name now.
@@ -101,7 +114,8 @@ pub(super) fn admit<'a>(
     read_up_to: u64,
 ) -> Result<(Locked<'a>, Option<u32>)> {
     // In these cases the contents answer for the name, whatever the package holds.
-    let is_settled = |it: &Contents| it.hides(name) || it.nodes().named(name).is_some();
+    let is_settled =
+        |contents: &Contents| contents.hides(name) || contents.nodes().named(name).is_some();
     let stored = if is_settled(&folder.lock()) {
         None
     } else {
@@ -144,7 +158,10 @@ fn measure(
 pub(super) fn load(folder: &Folder, slot: u32, keep: u64) -> Result<(Locked<'_>, Option<Bytes>)> {
     let at_hand = |contents: &Contents| {
         let node = contents.nodes().get(slot).ok()?;
-        let buffered = node.buffer.as_ref().map(|it| Arc::clone(it.bytes()));
+        let buffered = node
+            .buffer
+            .as_ref()
+            .map(|buffer| Arc::clone(buffer.bytes()));
         buffered.or_else(|| folder.values().get(node.fingerprint?))
     };
     let key = |contents: &Contents| {

@@ -30,7 +30,8 @@ pub struct Applied {
 impl Snapshot {
     /// Those who have a part in the edit.
     pub fn writers(&self) -> impl Iterator<Item = &Caller> {
-        (self.edit.iter().flat_map(|edit| &edit.openers)).map(|opener| &**opener)
+        let openers = self.edit.iter().flat_map(|edit| &edit.openers);
+        openers.map(|opener| &opener.caller)
     }
 
     /// The edit that a save under the file's own name would make.
@@ -42,7 +43,11 @@ impl Snapshot {
     pub fn apply(&self, draft: &mut Draft, to: &[u8]) -> Result<Applied> {
         let source = self.source.as_deref().unwrap_or(to);
         let (mut is_exact, mut stays_text) = (true, false);
-        if let Some(None) = self.edit.as_ref().map(|edit| edit.appended_at) {
+        let replaces_value = self
+            .edit
+            .as_ref()
+            .is_some_and(|edit| edit.appended_at.is_none());
+        if replaces_value {
             if source != to {
                 draft.remove(source);
             }

@@ -13,6 +13,7 @@ use super::tree::Tree;
 use super::xattrs::XattrTable;
 use crate::error::Result;
 use crate::format::payload::{Fingerprint, Payload};
+use crate::store::disk::interrupt;
 
 /// How many chunks the decoder may be ahead of the thread that lists the members.
 const CHUNKS_AHEAD: usize = 8;
@@ -41,7 +42,10 @@ impl Listing {
             let verify = || payload.verify().and_then(|()| payload.fingerprint());
             let verified = thread::Builder::new().spawn_scoped(scope, verify)?;
 
-            let spooled = decoded.into_iter().inspect(|chunk| {
+            let wanted = decoded
+                .into_iter()
+                .map(|chunk| interrupt::check().and(chunk));
+            let spooled = wanted.inspect(|chunk| {
                 if let Ok(chunk) = chunk {
                     let key = Key::new(image.id, chunk);
                     spool.keep(key, chunk);

@@ -14,6 +14,7 @@ use crate::error::{At, Errno, Result};
 use crate::format::payload::{CHUNK, Layout, Payload};
 use crate::parallel;
 use crate::store::disk::file::OpenFile;
+use crate::store::disk::interrupt;
 use crate::store::{Opened, Reader, retry_if_stale};
 
 /// Bounds the memory that the cached listings take.
@@ -51,7 +52,7 @@ impl Unpacker {
         if let Some(listing) = self.cached_listing(image.id) {
             return Ok(listing);
         }
-        let mut decoding = image.decoding.lock();
+        let mut decoding = interrupt::lock(&image.decoding)?;
         // The thread that held the lock may have made the listing.
         if let Some(listing) = self.cached_listing(image.id) {
             return Ok(listing);
@@ -108,7 +109,7 @@ impl Unpacker {
             if read_spool() {
                 return Ok(());
             }
-            let _decoding = image.decoding.lock();
+            let _decoding = interrupt::lock(&image.decoding)?;
             // The thread that held the lock may have spooled the chunk.
             if read_spool() {
                 return Ok(());

@@ -118,6 +118,9 @@ fn step(
             model.rename(name, other, value);
         }
         (7 | 8, _) => {
+            // The outside change rewrites the index, which would hide a wrong stanza.
+            File::open(folder).unwrap().sync_all().unwrap();
+            host.assert_indexed(&[format.path("foo")]);
             let entry = random.choice(ENTRIES).unwrap().to_owned();
             let before = if random.bool() {
                 model.package.insert(entry.clone(), bytes)

@@ -152,3 +152,47 @@ fn after_a_sync_that_succeeds_the_packages_hold_every_edit_that_succeeded() {
     }
     assert!(outcomes.contains(&true) && outcomes.contains(&false));
 }
+
+/// Ways in which several shells write one file at once. Each writes its value in one piece.
+const SHARED_WAYS: [&str; 5] = [
+    "echo $v >$f",
+    "/bin/echo $v >$f",
+    "echo $v >>$f",
+    "echo $v | tee -a $f",
+    ": >$f",
+];
+
+/// All values have one length, so in a plain file any order of the writes leaves whole lines.
+#[test]
+fn shells_that_share_a_file_leave_whole_lines_of_their_own() {
+    for seed in super::seeds() {
+        let (mut random, format) = (fastrand::Rng::with_seed(seed), FORMATS[seed as usize % 2]);
+        let (host, path) = (Host::with(format, &["foo"]), format.path("foo"));
+        let mount = host.mount();
+        let mut script = "cd mnt/foo-1.0; f=USE; : >$f\n".to_owned();
+        for shell in 0..4 {
+            let write = |number| {
+                let way = random.choice(SHARED_WAYS).unwrap();
+                format!("v=s{shell}n{number}; {way}; ")
+            };
+            script += &format!(
+                "({}) & shells+=($!)\n",
+                (10..40).map(write).collect::<String>()
+            );
+        }
+        host.sh(&(script + "for shell in ${shells[@]}; do wait $shell; done"));
+        mount.sync().unwrap();
+        host.assert_indexed(&[&path]);
+        assert_eq!(text(mount.join("foo-1.0/USE")), host.entry(&path, "USE"));
+        // History has every value that was saved on the way.
+        let patches = host.sh("xpakfs log --patch mnt");
+        assert!(!patches.to_lowercase().contains("binary"), "seed {seed}");
+        let added = patches.lines().filter_map(|line| line.strip_prefix('+'));
+        for line in added.filter(|line| !line.starts_with("++")) {
+            assert!(
+                line.len() == 5 && line.starts_with('s'),
+                "seed {seed}: {line}"
+            );
+        }
+    }
+}

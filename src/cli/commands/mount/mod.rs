@@ -18,7 +18,7 @@ use crate::store::Store;
 use crate::store::history::History;
 use crate::store::recover::recover;
 use crate::store::source::watch::Watcher;
-use crate::vfs::Vfs;
+use crate::vfs::{Ending, Vfs};
 
 /// After a signal, how long programs get to close their files.
 const GRACE: Duration = Duration::from_millis(500);
@@ -103,7 +103,11 @@ fn serve(mut mount: Mount, signals: Signals, vfs: &Vfs) -> Result<()> {
         }
         outcome = ended.recv_timeout(GRACE).ok().flatten();
     }
-    vfs.close(outcome.is_some())?;
+    let ending = match outcome {
+        Some(_) => Ending::Unmount,
+        None => Ending::Signal,
+    };
+    vfs.close(ending)?;
     Ok(outcome.unwrap_or(Ok(()))?)
 }
 

@@ -7,7 +7,7 @@ mod command;
 mod files;
 mod past;
 mod record;
-mod spells;
+mod running;
 
 use std::cell::Cell;
 use std::env;
@@ -23,14 +23,14 @@ pub use self::command::{Command, Net, by_package, commands};
 pub use self::past::{Save, read};
 use self::record::Record;
 pub use self::record::{Copied, Origin};
-use self::spells::Spells;
+use self::running::RunningCommands;
 use crate::error::{At, Errno, Error, Result};
 use crate::format::Change;
 
 pub struct History {
     dir: PathBuf,
     writer: Mutex<Writer>,
-    spells: Spells,
+    running: RunningCommands,
     kept_since: Option<SystemTime>,
 }
 
@@ -73,7 +73,7 @@ impl History {
         Ok(Self {
             dir: dir.canonicalize().at(dir)?,
             writer: Mutex::new(writer),
-            spells: Spells::default(),
+            running: RunningCommands::default(),
             kept_since: None,
         })
     }
@@ -95,7 +95,7 @@ impl History {
             history: self,
             package,
             origin,
-            busy_since: self.spells.enter(origin.author.job),
+            busy_since: self.running.enter(&origin.author),
             recorded: Cell::new(None),
         }
     }
@@ -103,7 +103,7 @@ impl History {
     /// A failure is only logged, since it is no reason to refuse a save.
     fn write(&self, writer: &mut Writer, record: &Record, changes: &[Change]) {
         let keep_since = || {
-            let starts = self.spells.oldest_running().into_iter();
+            let starts = self.running.oldest_running().into_iter();
             starts.chain(self.kept_since).fold(record.time, Ord::min)
         };
         let bytes = record::encode(record, changes);
@@ -152,7 +152,7 @@ impl Attempt<'_> {
             origin: self.origin.clone(),
             first: self
                 .history
-                .spells
+                .running
                 .note_record(self.origin.author.job, time),
             copy,
             build,
@@ -176,6 +176,6 @@ impl Attempt<'_> {
 
 impl Drop for Attempt<'_> {
     fn drop(&mut self) {
-        self.history.spells.leave(self.origin.author.job);
+        self.history.running.leave(self.origin.author.job);
     }
 }

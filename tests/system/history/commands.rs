@@ -25,12 +25,15 @@ fn one_undo_takes_back_a_whole_command_whatever_tool_it_was() {
         "echo a >new; for dir in mnt/*; do install new $dir/SLOT; done",
         "for dir in mnt/*; do echo a >new; mv new $dir/CFLAGS; done",
         "for dir in mnt/*; do echo a >$dir/draft; mv $dir/draft $dir/USE; done",
-        "for dir in mnt/*; do : >$dir/USE; done; sync mnt; test $(grep -c ^USE binpkgs/Packages) = 0",
+        "for dir in mnt/*; do : >$dir/USE; done",
     ]) {
         let host = Host::with(format, &names);
         let _mount = host.mount();
-        jobs(&host, &format!("(echo earlier >mnt/pkg0-1.0/NOTES)\n({script})"));
-        let report = host.sh("xpakfs undo binpkgs");
+        jobs(
+            &host,
+            &format!("(echo earlier >mnt/pkg0-1.0/NOTES)\n({script})"),
+        );
+        let report = host.sh("xpakfs undo mnt");
         assert!(report.starts_with("undoing "), "{report}");
         assert_eq!(report.matches("restored").count(), 3, "{script}");
         for name in &names[1..] {
@@ -287,4 +290,101 @@ gtk gtk
 ssl ssl
 "
     );
+}
+
+#[test]
+fn one_process_is_one_command_however_long_it_is_stopped() {
+    let resume = "until grep -q '^State:.T' /proc/$!/status; do sleep 0.05; done
+        sleep 3.5; kill -CONT $!; wait -f $!";
+    let perl = r#"perl -pi -e 'kill STOP => $$ if $ARGV =~ /foo/; s/ssl/new/' mnt/*/USE"#;
+    let builtins = "bash -c 'echo new >mnt/bar-1.0/USE; kill -STOP $$; echo new >mnt/foo-1.0/USE'";
+    let script = "(echo new >mnt/bar-1.0/USE; sleep 3.5; echo new >mnt/foo-1.0/USE)";
+    let at_a_prompt = "(echo 'echo new >mnt/bar-1.0/USE'
+        until grep -q new mnt/bar-1.0/USE; do sleep 0.05; done
+        sleep 4; echo 'echo new >mnt/foo-1.0/USE; exit') | script -qec 'bash --norc -i' /dev/null";
+    thread::scope(|scope| {
+        for (script, expected) in [
+            (format!("{perl} & {resume}"), 1),
+            (format!("{builtins} & {resume}"), 1),
+            (script.to_owned(), 2),
+            (at_a_prompt.to_owned(), 2),
+        ] {
+            scope.spawn(move || {
+                let host = Host::with(Format::Xpak, &["foo", "bar"]);
+                let _mount = host.mount();
+                host.sh(&script);
+                assert_eq!(host.sh("cat mnt/*/USE"), "new\nnew\n");
+                assert_eq!(commands(&host, "mnt").lines().count(), expected, "{script}");
+            });
+        }
+    });
+}
+
+#[test]
+fn undo_passes_over_another_build() {
+    for format in FORMATS {
+        let built_at = |time: &str| with(sample("foo"), "BUILD_TIME", time);
+        for (time, payload) in [("2", PAYLOAD), ("1", &[PAYLOAD, b"more"].concat())] {
+            let (host, path) = (Host::new(), format.path("foo"));
+            host.add(format, "foo", &built_at("1"));
+            let _mount = host.mount();
+            host.sh("echo dev-libs/new >mnt/foo-1.0/RDEPEND");
+            let rebuilt = format.build(&with(built_at(time), "RDEPEND", "dev-libs/new\n"), payload);
+            host.put(&path, &rebuilt);
+            let outcome = host.run("xpakfs undo mnt");
+            assert_eq!(outcome.status, 1);
+            assert_has(
+                &outcome.stderr,
+                "RDEPEND, which was edited in another build",
+            );
+            assert_eq!(host.bytes(&path), rebuilt);
+        }
+    }
+}
+
+#[test]
+fn an_edit_of_the_build_time_makes_no_other_build() {
+    let (host, path) = (Host::with(Format::Gpkg, &["foo"]), Format::Gpkg.path("foo"));
+    let _mount = host.mount();
+    host.sh("cd mnt/foo-1.0; echo a >USE; echo 7 >BUILD_TIME; echo b >USE; xpakfs undo .");
+    assert_eq!(host.entries(&path), sample("foo"));
+}
+
+#[test]
+fn undo_fails_where_there_are_neither_packages_nor_history() {
+    let host = Host::with(Format::Xpak, &["foo"]);
+    let outcome = host.run("xpakfs undo mnt");
+    assert_eq!(outcome.status, 1);
+    assert_has(&outcome.stderr, "mnt: there are no packages here");
+    assert_eq!(host.run("xpakfs undo binpkgs").status, 0);
+}
+
+#[test]
+fn an_interrupted_undo_leaves_the_index_right_and_the_next_goes_on() {
+    let (names, format) = (numbered(40), Format::Xpak);
+    let paths: Vec<_> = names.iter().map(|name| format.path(name)).collect();
+    let host = Host::with(format, &names);
+    let mount = host.mount();
+    host.sh("sed -i s/ssl/new/ mnt/*/USE");
+    mount.finish();
+    // The signal comes in the middle of a run that shares its index writes.
+    let lock = host.lock(&format.path("pkg30"));
+    let mut undo = host.command("xpakfs");
+    undo.args(["undo", "binpkgs"])
+        .stdout(std::process::Stdio::null());
+    let said = host.root.join("said");
+    let mut undo = undo.stderr(File::create(&said).unwrap()).spawn().unwrap();
+    eventually("the wait", || text(&said).contains("waiting for the lock"));
+    host.sh(&format!(
+        "kill -INT {0}; while grep -q 'ShdPnd.*2$' /proc/{0}/status; do sleep 0.01; done",
+        undo.id()
+    ));
+    drop(lock);
+    assert_eq!(undo.wait().unwrap().code(), Some(1));
+    assert_has(&text(&said), "interrupted");
+    host.assert_indexed(&paths);
+    assert_eq!(host.leftovers(), "");
+    assert_has(&host.index(), "USE: new");
+    host.sh("xpakfs undo binpkgs");
+    assert!(!host.index().contains("USE: new"));
 }

@@ -6,8 +6,8 @@ mod caching;
 mod call;
 mod convert;
 mod invalidation;
+mod page_cache;
 mod pool;
-mod primer;
 mod requests;
 mod settings;
 mod writing;
@@ -24,7 +24,7 @@ use rustix::io::fcntl_dupfd_cloexec;
 pub use self::backing::Backing;
 use self::caching::Caching;
 use self::invalidation::Invalidation;
-use self::primer::Primer;
+use self::page_cache::PageCache;
 use self::requests::Requests;
 use self::settings::has_selinux;
 pub use self::settings::{Settings, Sharing};
@@ -48,7 +48,7 @@ impl Mount {
         mountpoint: &Path,
         settings: &Settings,
     ) -> io::Result<Self> {
-        let primer = Arc::<Primer>::default();
+        let page_cache = Arc::<PageCache>::default();
         let (invalidation, start_invalidating) = Invalidation::new(stale);
         let start = |labels: &[String]| {
             let config = settings.config(vfs.source().path(), labels);
@@ -57,7 +57,7 @@ impl Mount {
                 is_read_only: settings.is_read_only,
             };
             let (vfs, invalidation) = (Arc::clone(&vfs), Arc::clone(&invalidation));
-            let requests = Requests::new(vfs, invalidation, Arc::clone(&primer), caching);
+            let requests = Requests::new(vfs, invalidation, Arc::clone(&page_cache), caching);
             Session::new(requests, mountpoint, &config)
         };
         let session = match start(&settings.labels) {
@@ -69,7 +69,7 @@ impl Mount {
             session => session?,
         };
         settings.add_flags(mountpoint)?;
-        primer.start(session.notifier());
+        page_cache.start(session.notifier());
         start_invalidating(session.notifier());
         let _device = fcntl_dupfd_cloexec(&session, 64).ok();
         Ok(Self { session, _device })

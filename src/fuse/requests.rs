@@ -22,8 +22,8 @@ use super::caching::Caching;
 use super::call::{Call, Calls};
 use super::convert::{Refuse, errno, file_attr, region, send_statfs, send_xattr, time};
 use super::invalidation::Invalidation;
+use super::page_cache::PageCache;
 use super::pool::Lane;
-use super::primer::Primer;
 use super::writing;
 use crate::error::{At, Result};
 use crate::format::environment::VIEW;
@@ -47,7 +47,7 @@ pub struct Requests {
     vfs: Arc<Vfs>,
     calls: Arc<Calls>,
     invalidation: Arc<Invalidation>,
-    primer: Arc<Primer>,
+    page_cache: Arc<PageCache>,
     caching: Caching,
 }
 
@@ -55,14 +55,14 @@ impl Requests {
     pub fn new(
         vfs: Arc<Vfs>,
         invalidation: Arc<Invalidation>,
-        primer: Arc<Primer>,
+        page_cache: Arc<PageCache>,
         caching: Caching,
     ) -> Self {
         Self {
             calls: Calls::start(Arc::clone(&vfs)),
             vfs,
             invalidation,
-            primer,
+            page_cache,
             caching,
         }
     }
@@ -74,22 +74,23 @@ impl Requests {
     }
 
     fn open_for_reading(&self, call: Call<ReplyOpen>, ino: Ino) {
-        let primer = Arc::clone(&self.primer);
+        let page_cache = Arc::clone(&self.page_cache);
         let flags = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH;
         call.run(lane_to_read(ino), move |call, vfs| {
-            let opened = vfs.open_for_reading(&call.caller, ino, |start| primer.prime(ino, start));
+            let opened =
+                vfs.open_for_reading(&call.caller, ino, |start| page_cache.preload(ino, start));
             if let Some(()) = call.answer(opened, |reply, ()| reply.opened(READER, flags)) {
                 vfs.release_reader(ino);
             }
-            vfs.prime_ahead(ino, |next, start| primer.prime(next, start));
+            vfs.preload_ahead(ino, |next, start| page_cache.preload(next, start));
         });
     }
 
     fn read_range(&self, call: Call<ReplyData>, ino: Ino, offset: u64, len: u32) {
-        let primer = Arc::clone(&self.primer);
+        let page_cache = Arc::clone(&self.page_cache);
         call.run(lane_to_read(ino), move |call, vfs| {
             call.answer(vfs.read(ino, offset, len), |reply, bytes| reply.data(bytes));
-            vfs.prime_ahead(ino, |next, start| primer.prime(next, start));
+            vfs.preload_ahead(ino, |next, start| page_cache.preload(next, start));
         });
     }
 }

@@ -7,9 +7,9 @@ mod entries;
 mod handles;
 mod image;
 mod inode;
+mod lookahead;
 mod payloads;
 mod stale;
-mod sweep;
 #[cfg(test)]
 mod tests;
 mod tree;
@@ -32,10 +32,10 @@ use self::image::Images;
 pub use self::image::{ImageCache, NAME as IMAGE};
 pub use self::inode::{Attributes, FileKind, Ino, Name, Overrides, Region};
 use self::inode::{DOTS, Sink};
+use self::lookahead::Lookahead;
 use self::payloads::{AFTER_IMAGE, Payloads};
 use self::stale::Announcer;
 pub use self::stale::Stale;
-use self::sweep::Sweep;
 use self::tree::Tree;
 use crate::error::{Errno, Error, Result};
 pub use crate::format::payload::Special;
@@ -46,7 +46,7 @@ use crate::store::save::gpg::Key;
 use crate::store::source::names::Layout;
 use crate::store::{Scan, Source, Store};
 
-/// How many folders' entries are read ahead of a sweep, and by how many threads at most.
+/// How many folders' entries are read ahead of a walk through them, and by how many threads at most.
 const PREFETCH_LEAD: usize = 64;
 const PREFETCH_THREADS: usize = 4;
 
@@ -55,7 +55,7 @@ pub struct Vfs {
     shared: Arc<Shared>,
     open_folders: OpenFolders,
     handles: Handles,
-    sweep: Arc<Sweep>,
+    lookahead: Arc<Lookahead>,
     /// `None` without `-o image`.
     payloads: Option<Arc<Payloads>>,
 }
@@ -76,7 +76,7 @@ impl Vfs {
         let tree = Arc::new(tree);
         let vfs = Self {
             payloads: images.map(|images| Arc::new(Payloads::new(images, Arc::clone(&tree)))),
-            sweep: Sweep::new(Arc::clone(&tree), PREFETCH_LEAD),
+            lookahead: Lookahead::new(Arc::clone(&tree), PREFETCH_LEAD),
             tree,
             shared,
             open_folders: OpenFolders::default(),
@@ -116,7 +116,7 @@ impl Vfs {
             Arc::clone(&self.tree),
             parallel::cores().min(PREFETCH_THREADS),
         );
-        self.sweep.start(threads, move |folder, name| {
+        self.lookahead.start(threads, move |folder, name| {
             if let Ok(folder) = tree.folder(folder) {
                 // A failure comes up again if the name is really asked for.
                 entries::find(&folder, name).ok();
@@ -152,7 +152,7 @@ impl Vfs {
         {
             return Ok(image);
         }
-        self.sweep.note_visit(parent, name);
+        self.lookahead.note_visit(parent, name);
         entries::lookup(caller, &*self.folder(parent)?, name)
     }
 
@@ -215,11 +215,12 @@ impl Vfs {
                 return payloads.check_reader(caller, ino);
             }
             let may = |wanted| caller.check(&self.tree.real_path(ino)?, wanted).map(drop);
-            match (ino.is_above_folders(), wanted.contains(Access::WRITE_OK)) {
-                (true, true) => Err(Errno::ACCESS.into()),
-                (true, false) => may(wanted),
-                (false, true) => self.folder(ino)?.check_writable(caller).map(drop),
-                (false, false) => may(Access::READ_OK),
+            let wants_to_write = wanted.contains(Access::WRITE_OK);
+            match ino.is_above_folders() {
+                true if wants_to_write => Err(Errno::ACCESS.into()),
+                true => may(wanted),
+                false if wants_to_write => self.folder(ino)?.check_writable(caller).map(drop),
+                false => may(Access::READ_OK),
             }
         };
         check().map_err(|error| error.errno())
@@ -277,26 +278,27 @@ impl Vfs {
         }
     }
 
-    /// `prime` may be given the start of the file, for the page cache. A read-only handle has no
+    /// `preload` may be given the start of the file, for the page cache. A read-only handle has no
     /// state of its own, and ends with `release_reader`.
     pub fn open_for_reading(
         &self,
         caller: &Caller,
         ino: Ino,
-        prime: impl FnOnce(&[u8]),
+        preload: impl FnOnce(&[u8]),
     ) -> Result<()> {
         match self.payloads_for(ino) {
-            Some(payloads) => payloads.enter(caller, ino)?.open(ino, prime),
-            None => entries::open_for_reading(caller, &*self.folder(ino)?, ino.slot(), prime),
+            Some(payloads) => payloads.enter(caller, ino)?.open(ino, preload),
+            None => entries::open_for_reading(caller, &*self.folder(ino)?, ino.slot(), preload),
         }
     }
 
     /// A reader saves nothing, and only waits for the writers that have closed the file.
     pub fn fsync_reader(&self, ino: Ino) -> Result<()> {
         self.handles.settle(|file| file == ino)?;
-        (self.folder(ino)).map_or(Ok(()), |folder| {
-            folder.lock().nodes().get(ino.slot())?.ensure_not_failed()
-        })
+        match self.folder(ino) {
+            Ok(folder) => folder.lock().nodes().get(ino.slot())?.ensure_not_failed(),
+            Err(_) => Ok(()),
+        }
     }
 
     pub fn release_reader(&self, ino: Ino) {
@@ -315,11 +317,11 @@ impl Vfs {
         &self.handles
     }
 
-    /// Gives `prime` the start of the files that follow `ino` in an image, if those are being read
+    /// Gives `preload` the start of the files that follow `ino` in an image, if those are being read
     /// in order. Call this after the request about `ino` has been answered.
-    pub fn prime_ahead(&self, ino: Ino, prime: impl Fn(Ino, &[u8])) {
+    pub fn preload_ahead(&self, ino: Ino, preload: impl Fn(Ino, &[u8])) {
         if let Some(payloads) = self.payloads_for(ino) {
-            payloads.images.prime_ahead(ino, prime);
+            payloads.images.preload_ahead(ino, preload);
         }
     }
 

@@ -1,5 +1,5 @@
 //! Where folders and images meet: which folder shows `image`, who may look into it, and which
-//! images are unpacked ahead of a sweep.
+//! images are unpacked ahead of a reader.
 
 use std::sync::Arc;
 use std::thread;
@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::image::{Images, NAME};
 use super::inode::{Attributes, Ino, Sink};
-use super::sweep::Sweep;
+use super::lookahead::Lookahead;
 use super::tree::Tree;
 use crate::error::{Errno, Result};
 use crate::parallel;
@@ -19,7 +19,7 @@ pub const AFTER_IMAGE: u64 = i32::MAX as u64;
 /// How often unused decoders are dropped, and how long they must have been unused.
 const IDLE: Duration = Duration::from_secs(30);
 
-/// How many payloads are unpacked at once ahead of a sweep. Each decoder needs memory.
+/// How many payloads are unpacked at once ahead of a reader. Each decoder needs memory.
 fn unpackers() -> usize {
     parallel::cores().min(16)
 }
@@ -27,21 +27,21 @@ fn unpackers() -> usize {
 pub struct Payloads {
     pub images: Images,
     tree: Arc<Tree>,
-    sweep: Arc<Sweep>,
+    lookahead: Arc<Lookahead>,
 }
 
 impl Payloads {
     pub fn new(images: Images, tree: Arc<Tree>) -> Self {
         Self {
             images,
-            sweep: Sweep::new(Arc::clone(&tree), unpackers()),
+            lookahead: Lookahead::new(Arc::clone(&tree), unpackers()),
             tree,
         }
     }
 
     pub fn start(self: &Arc<Self>) {
         let payloads = Arc::clone(self);
-        self.sweep.start(unpackers(), move |folder, _| {
+        self.lookahead.start(unpackers(), move |folder, _| {
             // Working ahead shows nothing to anyone, so it needs nobody's rights.
             if let Ok(Some(top)) = payloads.top(&Caller::new(0, 0, None), folder) {
                 // A failure comes up again if the image is really entered.
@@ -85,7 +85,7 @@ impl Payloads {
     pub fn enter(&self, caller: &Caller, ino: Ino) -> Result<&Images> {
         let (folder, top) = self.images.place(ino)?;
         if ino == top {
-            self.sweep.note_visit(folder, NAME);
+            self.lookahead.note_visit(folder, NAME);
         }
         // Rights are checked after unpacking. Otherwise the package could be replaced in between,
         // by one that the caller may not read.

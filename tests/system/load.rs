@@ -162,7 +162,7 @@ fn a_signal_loses_no_edit_whose_close_is_waiting_its_turn() {
 }
 
 #[test]
-fn a_sweep_has_the_next_entries_read_ahead_of_it_but_only_so_far() {
+fn a_walk_through_the_folders_has_the_next_entries_read_ahead_of_it_but_only_so_far() {
     let names: Vec<_> = (100..300).map(|number| format!("pkg{number}")).collect();
     let host = Host::with(Format::Xpak, &names);
     let mount = host.mount_under_strace("-e trace=pread64");

@@ -108,7 +108,9 @@ impl History {
         };
         let bytes = record::encode(record, changes);
         let appended = files::append(&self.dir, writer.file.take(), &bytes, keep_since);
-        if let (Err(error), false) = (&appended, writer.is_failing) {
+        if let Err(error) = &appended
+            && !writer.is_failing
+        {
             log::warn!(
                 "{}: this save cannot be undone, because history cannot be written: {error}",
                 record.package.display()

@@ -20,8 +20,8 @@ use super::program::Program;
 use super::snapshot::{Applied, Snapshot};
 use super::values::hash;
 use crate::error::{Errno, Result};
-use crate::format::Package;
 use crate::format::environment::{STORED, VIEW};
+use crate::format::{Package, Protection};
 use crate::store::Stamp;
 use crate::store::disk::access::Caller;
 use crate::store::save::Saved;
@@ -86,8 +86,9 @@ impl Contents {
         self.is_verified && stamp == Some(self.stamp)
     }
 
-    pub fn note_package(&mut self, package: &Package, is_read_only: bool) {
-        (self.has_view, self.is_read_only) = (package.is_view(VIEW), is_read_only);
+    pub fn note_package(&mut self, package: &Package, protection: Option<Protection>) {
+        self.has_view = package.is_view(VIEW);
+        self.is_read_only = protection.is_some();
     }
 
     /// True once for each version, so that its faults are logged once.
@@ -205,7 +206,8 @@ impl Contents {
     pub fn add(&mut self, name: &[u8], role: Role, len: u64, creator: Option<u32>) -> u32 {
         let home = home_slot(name);
         let mut slots = (home..=u32::MAX).chain(1..home);
-        let slot = (slots.find(|&slot| self.nodes.get(slot).is_err())).unwrap_or(home);
+        let free = slots.find(|&slot| self.nodes.get(slot).is_err());
+        let slot = free.unwrap_or(home);
         self.nodes.insert(Node {
             slot,
             name: name.into(),
@@ -256,7 +258,9 @@ impl Contents {
             return Ok(plain.with(self.rare().overrides.as_deref()));
         };
         let mut shown = plain.with(node.overrides.as_deref());
-        shown.uid = (node.creator.filter(|_| node.is_scratch())).unwrap_or(shown.uid);
+        if let Some(creator) = node.creator.filter(|_| node.is_scratch()) {
+            shown.uid = creator;
+        }
         Ok(shown)
     }
 
@@ -382,7 +386,8 @@ impl Contents {
         opener: &Arc<Opener>,
     ) -> Result<()> {
         let node = self.nodes.get_mut(slot)?;
-        (node.buffer.as_mut().ok_or(Errno::BADF)?).change(change, opener)?;
+        let buffer = node.buffer.as_mut().ok_or(Errno::BADF)?;
+        buffer.change(change, opener)?;
         (node.len, node.mtime) = (change.len_after(node.len), SystemTime::now());
         if let Some(overrides) = &mut node.overrides {
             overrides.mtime = None;

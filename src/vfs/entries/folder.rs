@@ -267,7 +267,9 @@ impl Folder {
     }
 
     pub(super) fn announce(&self, stale: impl IntoIterator<Item = Stale>) {
-        (stale.into_iter()).for_each(|stale| self.shared.announcer.announce(stale));
+        for stale in stale {
+            self.shared.announcer.announce(stale);
+        }
     }
 
     /// Has the contents show the package at the folder's path, which is `opened` if it was read.
@@ -300,7 +302,7 @@ impl Folder {
             self.announce(name.map(|name| Stale::Doubtful { parent, name }));
         }
         if let Some(Opened { package, .. }) = opened {
-            contents.note_package(package, self.saver().protection(package).is_some());
+            contents.note_package(package, self.saver().protection(package));
         }
         Ok(())
     }

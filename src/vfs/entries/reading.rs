@@ -41,17 +41,17 @@ pub fn lookup(caller: &Caller, folder: &Folder, name: &[u8]) -> Result<Attribute
 }
 
 /// Opens a file until `Contents::release`. A short value that the kernel has not seen is given to
-/// `prime`, at a moment when the file has no other handle and can get none.
+/// `preload`, at a moment when the file has no other handle and can get none.
 pub fn open_for_reading(
     caller: &Caller,
     folder: &Folder,
     slot: u32,
-    prime: impl FnOnce(&[u8]),
+    preload: impl FnOnce(&[u8]),
 ) -> Result<()> {
     let (mut contents, bytes) = prepare_to_open(caller, folder, slot, Needs::Value)?;
     let is_first = contents.open(caller, slot, Arc::clone(&bytes))?;
     if is_first && (1..=SHORT).contains(&(bytes.len() as u64)) {
-        prime(&bytes);
+        preload(&bytes);
     }
     Ok(())
 }
@@ -116,17 +116,18 @@ pub(super) fn admit<'a>(
     // In these cases the contents answer for the name, whatever the package holds.
     let is_settled =
         |contents: &Contents| contents.hides(name) || contents.nodes().named(name).is_some();
-    let stored = if is_settled(&folder.lock()) {
+    let was_settled = is_settled(&folder.lock());
+    let stored = if was_settled {
         None
     } else {
-        Some(measure(folder, opened, name, read_up_to)?)
+        measure(folder, opened, name, read_up_to)?
     };
     let mut contents = folder.lock_at(opened)?;
     let slot = match stored {
         _ if is_settled(&contents) => contents.nodes().named(name).map(|node| node.slot),
-        None => return Err(Errno::STALE.into()),
-        Some(None) => None,
-        Some(Some((len, fingerprint))) => {
+        _ if was_settled => return Err(Errno::STALE.into()),
+        None => None,
+        Some(Measured { len, fingerprint }) => {
             let slot = contents.add(name, Role::Entry, len, None);
             contents.note_fingerprint(slot, fingerprint)?;
             Some(slot)
@@ -135,22 +136,32 @@ pub(super) fn admit<'a>(
     Ok((contents, slot))
 }
 
-/// The length of an entry or the view, and its fingerprint if its value was read.
+struct Measured {
+    len: u64,
+    /// Known if the value was read.
+    fingerprint: Option<u64>,
+}
+
+/// `None` if the package has no such entry or view.
 fn measure(
     folder: &Folder,
     opened: &Opened<'_>,
     name: &[u8],
     read_up_to: u64,
-) -> Result<Option<(u64, Option<u64>)>> {
+) -> Result<Option<Measured>> {
     // The length of the view is known only by unpacking it.
     if !opened.package.is_view(name) {
         let len = opened.value_len(name)?;
         if len.is_none_or(|len| len > read_up_to) {
-            return Ok(len.map(|len| (len, None)));
+            let fingerprint = None;
+            return Ok(len.map(|len| Measured { len, fingerprint }));
         }
     }
     let value = folder.values().read(opened, name, u64::MAX)?;
-    Ok(value.map(|(fingerprint, value)| (value.len() as u64, Some(fingerprint))))
+    Ok(value.map(|(fingerprint, value)| Measured {
+        len: value.len() as u64,
+        fingerprint: Some(fingerprint),
+    }))
 }
 
 /// A file's bytes: from its buffer, from the cache, or else from the package. `None` if the file

@@ -33,7 +33,8 @@ impl Values {
 
     pub fn get(&self, fingerprint: u64) -> Option<Bytes> {
         let short = self.short.get(&fingerprint);
-        (short.map(|value| Arc::new(value.into()))).or_else(|| self.long.get(&fingerprint))
+        let short = short.map(|value| Arc::new(value.into()));
+        short.or_else(|| self.long.get(&fingerprint))
     }
 
     /// Reads an entry or the view, with its fingerprint, and keeps a value of up to `keep` bytes.
@@ -42,11 +43,18 @@ impl Values {
         let Some(stored) = opened.value(if is_view { STORED } else { key })? else {
             return Ok(None);
         };
-        let fingerprint = hash((is_view, &*stored));
-        let value = match is_view.then(|| self.get(fingerprint)) {
-            Some(Some(text)) => text,
-            Some(None) => Arc::new(environment::decode(&stored).at(opened.path)?),
-            None => Arc::new(stored),
+        let shown = if is_view {
+            Shown::Unpacked
+        } else {
+            Shown::AsStored
+        };
+        let fingerprint = shown.fingerprint(&stored);
+        let value = match shown {
+            Shown::AsStored => Arc::new(stored),
+            Shown::Unpacked => match self.get(fingerprint) {
+                Some(text) => text,
+                None => Arc::new(environment::decode(&stored).at(opened.path)?),
+            },
         };
         let (len, weight) = (value.len(), value.capacity());
         if len as u64 <= SHORT {
@@ -66,8 +74,21 @@ impl Values {
 /// The fingerprint of an entry or the view, given the values of real entries. The view is known by
 /// its compressed bytes, so comparing it needs no unpacking.
 pub fn fingerprint<V: AsRef<[u8]>>(key: &[u8], entry: impl Fn(&[u8]) -> Option<V>) -> Option<u64> {
-    let of = |is_view: bool, name| Some(hash((is_view, entry(name)?.as_ref())));
-    of(false, key).or_else(|| (key == VIEW).then(|| of(true, STORED))?)
+    let of = |shown: Shown, name| Some(shown.fingerprint(entry(name)?.as_ref()));
+    of(Shown::AsStored, key).or_else(|| (key == VIEW).then(|| of(Shown::Unpacked, STORED))?)
+}
+
+/// How a file shows the bytes that the package has for it.
+#[derive(Clone, Copy, Hash)]
+enum Shown {
+    AsStored,
+    Unpacked,
+}
+
+impl Shown {
+    fn fingerprint(self, stored: &[u8]) -> u64 {
+        hash((self, stored))
+    }
 }
 
 /// A hash with a secret key, so that no package can aim for a collision.

@@ -40,10 +40,10 @@ use crate::store::{Opened, Reader};
 /// The directory's name in a folder.
 pub const NAME: &[u8] = b"image";
 
-/// How much of a file's start is primed: put into the kernel's page cache before the kernel asks.
-const PRIMED_LEN: u64 = 128 << 10;
-/// How many files are primed ahead of a reader.
-const PRIMED_FILES: u32 = 8;
+/// How much of a file's start is preloaded: put into the kernel's page cache before the kernel asks.
+const PRELOADED_LEN: u64 = 128 << 10;
+/// How many files are preloaded ahead of a reader.
+const PRELOADED_FILES: u32 = 8;
 
 /// Where unpacked bytes are kept, and how many.
 pub struct ImageCache {
@@ -188,43 +188,43 @@ impl Images {
         Ok(())
     }
 
-    /// Gives `prime` the start of the file, unless the file has been primed before. No lock is held
+    /// Gives `preload` the start of the file, unless the file has been preloaded before. No lock is held
     /// during the call.
-    pub fn open(&self, ino: Ino, prime: impl FnOnce(&[u8])) -> Result<()> {
+    pub fn open(&self, ino: Ino, preload: impl FnOnce(&[u8])) -> Result<()> {
         let listing = self.listing(ino)?;
-        if let Some(start) = self.start_to_prime(&listing, ino.slot()) {
-            prime(&start);
+        if let Some(start) = self.start_to_preload(&listing, ino.slot()) {
+            preload(&start);
         }
         Ok(())
     }
 
-    /// Primes the files that follow `ino` in the archive, if files are being read in that order.
-    pub fn prime_ahead(&self, ino: Ino, prime: impl Fn(Ino, &[u8])) {
+    /// Preloads the files that follow `ino` in the archive, if files are being read in that order.
+    pub fn preload_ahead(&self, ino: Ino, preload: impl Fn(Ino, &[u8])) {
         let Some(listing) = self.unpacker.cached_listing(ino.image()) else {
             return;
         };
         let id = ino.slot();
         let previous = listing.last_used.swap(id, Ordering::Relaxed);
-        let is_in_order = id > previous && id - previous <= 2 * PRIMED_FILES;
+        let is_in_order = id > previous && id - previous <= 2 * PRELOADED_FILES;
         if is_in_order {
-            for next in id + 1..=id + PRIMED_FILES {
-                if let Some(start) = self.start_to_prime(&listing, next) {
-                    prime(Ino::in_image(ino.image(), next), &start);
+            for next in id + 1..=id + PRELOADED_FILES {
+                if let Some(start) = self.start_to_preload(&listing, next) {
+                    preload(Ino::in_image(ino.image(), next), &start);
                 }
             }
         }
     }
 
     /// The start of a file, if the spool has it. Only the first call for a node can succeed.
-    fn start_to_prime(&self, listing: &Listing, id: NodeId) -> Option<Vec<u8>> {
+    fn start_to_preload(&self, listing: &Listing, id: NodeId) -> Option<Vec<u8>> {
         let node = listing.tree.get(id).ok()?;
         let Content::File(file) = &node.content else {
             return None;
         };
-        if file.len() == 0 || node.is_primed.swap(true, Ordering::Relaxed) {
+        if file.len() == 0 || node.is_preloaded.swap(true, Ordering::Relaxed) {
             return None;
         }
-        self.unpacker.spooled_start(listing, file, PRIMED_LEN)
+        self.unpacker.spooled_start(listing, file, PRELOADED_LEN)
     }
 
     /// The names of an inode's extended attributes. The top directory has none, because `ls -l` of

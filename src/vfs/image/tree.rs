@@ -30,7 +30,7 @@ pub struct Node {
     /// The directory in which the node got its first name.
     pub parent: NodeId,
     /// Whether the file's start has been offered to the kernel's page cache.
-    pub is_primed: AtomicBool,
+    pub is_preloaded: AtomicBool,
     /// Boxed to keep the node small, since most nodes are not directories.
     children: Option<Box<Children>>,
 }
@@ -79,7 +79,7 @@ impl Tree {
             content,
             links: 0,
             parent,
-            is_primed: AtomicBool::new(false),
+            is_preloaded: AtomicBool::new(false),
             children: None,
         });
         (self.nodes.len() - 1) as NodeId

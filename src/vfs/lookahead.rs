@@ -1,5 +1,5 @@
-//! Working ahead of a sweep. `*/RDEPEND` and `*/image/usr/bin/foo` visit one folder after another
-//! and wait for each, so the next folders can be read on other threads meanwhile.
+//! Working ahead of a program that walks through the folders. `*/RDEPEND` and `*/image/usr/bin/foo`
+//! visit one folder after another and wait for each, so other threads can read the next meanwhile.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -10,14 +10,14 @@ use parking_lot::{Condvar, Mutex};
 use super::inode::Ino;
 use super::tree::Tree;
 
-/// How many steps in one direction make a sweep.
+/// How many steps in one direction make a walk.
 const STEPS: usize = 2;
 /// How far a step may go. A shell's order is not quite the listing's, and skips some folders.
 const STRIDE: usize = 4;
 
-pub struct Sweep {
+pub struct Lookahead {
     tree: Arc<Tree>,
-    /// How many folders are worked on ahead of the sweep, at most.
+    /// How many folders are worked on ahead of the walk, at most.
     lead: usize,
     state: Mutex<State>,
     has_work: Condvar,
@@ -29,13 +29,13 @@ struct State {
     /// bash goes through a listing backwards.
     is_backwards: bool,
     steps: usize,
-    /// The name that the sweep asks for in each folder.
+    /// The name that the program asks for in each folder.
     name: Arc<[u8]>,
     queue: VecDeque<Ino>,
     last_taken: Option<Ino>,
 }
 
-impl Sweep {
+impl Lookahead {
     pub fn new(tree: Arc<Tree>, lead: usize) -> Arc<Self> {
         Arc::new(Self {
             tree,
@@ -45,17 +45,17 @@ impl Sweep {
         })
     }
 
-    /// Starts threads that call `work` with each folder that a sweep is coming to, and the name.
+    /// Starts threads that call `work` with each folder that a walk is coming to, and the name.
     pub fn start(
         self: &Arc<Self>,
         threads: usize,
         work: impl Fn(Ino, &[u8]) + Clone + Send + 'static,
     ) {
         for _ in 0..threads {
-            let (sweep, work) = (Arc::clone(self), work.clone());
+            let (lookahead, work) = (Arc::clone(self), work.clone());
             thread::spawn(move || {
                 loop {
-                    let (folder, name) = sweep.next();
+                    let (folder, name) = lookahead.next();
                     work(folder, &name);
                 }
             });
@@ -65,7 +65,11 @@ impl Sweep {
     /// Notes that a program asks for `name` in a folder.
     pub fn note_visit(&self, folder: Ino, name: &[u8]) {
         let state = &mut *self.state.lock();
-        let Some(last) = state.last_folder.replace(folder).filter(|&it| it != folder) else {
+        let Some(last) = state
+            .last_folder
+            .replace(folder)
+            .filter(|&last| last != folder)
+        else {
             return;
         };
         let leads_here = |backwards| {
@@ -84,7 +88,9 @@ impl Sweep {
         let since = state.steps.checked_sub(STEPS);
         if since.is_some_and(|since| since.is_multiple_of(self.lead.div_ceil(2))) {
             let mut ahead = self.tree.neighbours(folder, state.is_backwards, self.lead);
-            let done = ahead.iter().position(|&it| Some(it) == state.last_taken);
+            let done = ahead
+                .iter()
+                .position(|&next| Some(next) == state.last_taken);
             state.queue = ahead.split_off(done.map_or(0, |at| at + 1)).into();
             state.name = name.into();
             self.has_work.notify_all();

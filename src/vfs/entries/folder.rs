@@ -175,6 +175,13 @@ impl Folder {
         if contents.shows(stamp) {
             return contents;
         }
+        drop(contents);
+        // The new version may be a save of our own, which the contents are about to show.
+        drop(self.replacing.lock());
+        let contents = self.lock();
+        if contents.shows(stamp) {
+            return contents;
+        }
         let has_claims = !contents.claims().is_empty();
         drop(contents);
         // A failure retires the nodes, and comes up again at the next lookup.

@@ -104,11 +104,9 @@ pub fn rename(
 ) -> Result<()> {
     let role_of = |name: &[u8]| folder.lock().nodes().named(name).map(|node| node.role);
     // The making of a scratch file has passed the check, and a save will make it again.
-    let package = if !caller.is_foreign() && role_of(from) == Some(Role::Scratch) {
-        folder.open_package()?.package
-    } else {
-        folder.check_writable(caller)?
-    };
+    if caller.is_foreign() || role_of(from) != Some(Role::Scratch) {
+        folder.check_writable(caller)?;
+    }
     let saving = folder.lock_saving()?;
     let target = slot_of(folder, to)?;
     let source = slot_of(folder, from)?.ok_or(Errno::NOENT)?;
@@ -116,7 +114,10 @@ pub fn rename(
         Some(_) if occupied == Occupied::Fail => return Err(Errno::EXIST.into()),
         Some(target) if target == source => return Ok(()),
         Some(_) => role_of(to).unwrap_or(Role::Entry),
-        None => role_of_new(caller, folder, &package, to, Creation::default()),
+        None => {
+            let package = folder.open_package()?.package;
+            role_of_new(caller, folder, &package, to, Creation::default())
+        }
     };
     if role == Role::Entry && role_of(from) == Some(Role::Symlink) {
         return Err(no_symlink_entries(folder, to));

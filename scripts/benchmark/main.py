@@ -47,6 +47,11 @@ def query(rig: Rig, runs: int) -> None:
                     times[f"again {option}"].append(again[0])
                     times["plain"].append(files[0])
             for _ in range(runs):
+                with rig.bindfs(plain) as mounting:
+                    first = timed(GREP, rig.mountpoint)
+                agree(expected, first[1])
+                times["bindfs"].append(mounting + first[0])
+            for _ in range(runs):
                 evict(pkgdir, plain)
                 with rig.mounted(pkgdir) as mounting:
                     first = timed(GREP, rig.mountpoint)
@@ -64,7 +69,9 @@ def query(rig: Rig, runs: int) -> None:
             at_most(f"{kind}: {work}", took[name], "plain files", took["plain"], most)
         work = f"{kind}: mount 5,000 and grep, cold"
         beside(work, took["cold"], "plain files", took["plain cold"])
-        faster(f"{kind}: mount 5,000 and grep", took["first rw"], portage)
+        work = f"{kind}: mount 5,000 and grep"
+        beside(work, took["first rw"], "bindfs over plain files", took["bindfs"])
+        faster(work, took["first rw"], portage)
     shutil.rmtree(plain)
     memory(rig, "queries")
 

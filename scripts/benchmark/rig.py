@@ -69,6 +69,18 @@ class Rig:
             while self.daemon_peak_mib():
                 time.sleep(0.01)
 
+    @contextmanager
+    def bindfs(self, plain: Path) -> Iterator[float]:
+        """Mounts plain files through FUSE, and gives the seconds that mounting took."""
+        started = time.perf_counter()
+        subprocess.run(
+            ["bindfs", "--no-allow-other", plain, self.mountpoint], check=True
+        )
+        try:
+            yield time.perf_counter() - started
+        finally:
+            subprocess.run(["fusermount3", "-uz", self.mountpoint], check=True)
+
     def daemon_peak_mib(self) -> float:
         """Zero if there is no daemon."""
         for process in Path("/proc").glob("[0-9]*"):

@@ -18,6 +18,7 @@ use super::invalidation::Hold;
 use super::pool::{Lane, Pool};
 use crate::error::{Error, Result};
 use crate::store::disk::interrupt::Interruption;
+use crate::store::disk::process::Fate;
 use crate::vfs::{Caller, Handle, Vfs};
 
 /// How often the waiting callers are looked at.
@@ -189,14 +190,18 @@ impl<R> Drop for Call<R> {
 
 impl<R: Refuse> Waiting for Shared<R> {
     fn answer_if_killed(&self) -> bool {
-        if self.unanswered.lock().is_none() || !self.interruption.is_caller_killed() {
+        let fate = self.interruption.fate_of_caller();
+        if fate == Fate::Alive {
             return false;
         }
         let Some(unanswered) = self.unanswered.lock().take() else {
             return false;
         };
-        let is_in_time = self.interruption.interrupt();
-        if let Some(handle) = unanswered.edit_of.filter(|_| is_in_time) {
+        // What a program wrote before it was killed is saved, as after Ctrl-C in `cat >FILE`.
+        if fate == Fate::Killed
+            && self.interruption.interrupt()
+            && let Some(handle) = unanswered.edit_of
+        {
             handle.cancel(self.interruption.caller());
         }
         unanswered.reply.refuse(Errno::EINTR);

@@ -72,6 +72,19 @@ fn a_save_is_not_made_if_the_lock_comes_free_just_after_the_signal() {
 }
 
 #[test]
+fn what_a_program_wrote_before_it_was_killed_is_saved_and_does_not_keep_it_waiting() {
+    let (host, path) = (Host::with(Format::Xpak, &["foo"]), Format::Xpak.path("foo"));
+    let (mount, lock) = (host.mount(), host.lock("Packages"));
+    let script = "mkfifo never; { echo new; >written; read <never; } >mnt/foo-1.0/USE";
+    let writer = start(&host, script);
+    eventually("the write", || host.root.join("written").exists());
+    assert_dies(writer, Signal::SIGKILL);
+    drop(lock);
+    mount.sync().unwrap();
+    assert_eq!(host.entry(&path, "USE"), "new\n");
+}
+
+#[test]
 fn a_signal_that_the_caller_handles_ends_no_wait() {
     let (host, path) = (Host::with(Format::Xpak, &["foo"]), Format::Xpak.path("foo"));
     let (mount, lock) = (host.mount(), host.lock("Packages"));

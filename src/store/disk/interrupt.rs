@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::process;
+use super::process::{self, Fate};
 use crate::error::{Errno, Error, Result};
 
 /// How long a wait may go without calling [`check`].
@@ -57,9 +57,12 @@ impl Interruption {
         work();
     }
 
-    /// Whether the caller has a fatal signal pending. Quick requests are spared the look in /proc.
-    pub fn is_caller_killed(&self) -> bool {
-        self.arrived.elapsed() > CHECK_INTERVAL && self.caller.is_some_and(process::is_killed)
+    /// Quick requests are spared the look in /proc.
+    pub fn fate_of_caller(&self) -> Fate {
+        match self.caller {
+            Some(thread) if self.arrived.elapsed() > CHECK_INTERVAL => process::fate(thread),
+            _ => Fate::Alive,
+        }
     }
 
     pub fn caller(&self) -> Option<u32> {
@@ -91,7 +94,7 @@ pub fn check() -> Result<()> {
 /// Like [`check`], and an interruption that comes after this is too late for the save.
 pub fn commit() -> Result<()> {
     require(|current| {
-        let is_killed = current.is_caller_killed();
+        let is_killed = current.fate_of_caller() == Fate::Killed;
         let mut state = current.state.lock();
         state.is_committed = !state.is_interrupted && !is_killed;
         state.is_committed

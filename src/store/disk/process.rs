@@ -150,15 +150,32 @@ pub fn has_ended(pid: u32) -> bool {
     pid.is_none_or(|pid| test_kill_process(pid) == Err(Errno::SRCH))
 }
 
-/// Whether a signal is pending that will end the thread as soon as it has its answer.
-pub fn is_killed(thread: u32) -> bool {
+/// What signals have done to a thread that waits for an answer.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Fate {
+    Alive,
+    /// A signal is pending that will end it as soon as it has its answer.
+    Killed,
+    /// A signal has ended its program, and the kernel is closing its files.
+    Exiting,
+}
+
+pub fn fate(thread: u32) -> Fate {
     const HARMLESS_BY_DEFAULT: u128 = signal_set(&[
         SIGCHLD, SIGCONT, SIGSTOP, SIGTSTP, SIGTTIN, SIGTTOU, SIGURG, SIGWINCH,
     ]);
     let status = read(thread, "status");
     let set = |key| u128::from_str_radix(line(&status, key).trim(), 16).unwrap_or(0);
     let pending = set("SigPnd:") | set("ShdPnd:");
-    pending & !(set("SigBlk:") | set("SigIgn:") | set("SigCgt:") | HARMLESS_BY_DEFAULT) != 0
+    let harmless = set("SigBlk:") | set("SigIgn:") | set("SigCgt:") | HARMLESS_BY_DEFAULT;
+    if pending & !harmless == 0 {
+        Fate::Alive
+    } else if line(&status, "VmSize:").is_empty() {
+        // A process gives up its memory before its files.
+        Fate::Exiting
+    } else {
+        Fate::Killed
+    }
 }
 
 /// Signals as the bits that /proc shows. MIPS has 128 of them.

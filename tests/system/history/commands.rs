@@ -376,7 +376,7 @@ fn an_interrupted_undo_leaves_the_index_right_and_the_next_goes_on() {
     let mut undo = undo.stderr(File::create(&said).unwrap()).spawn().unwrap();
     eventually("the wait", || text(&said).contains("waiting for the lock"));
     host.sh(&format!(
-        "kill -INT {0}; while grep -q 'ShdPnd.*2$' /proc/{0}/status; do sleep 0.01; done",
+        "kill -INT {0}; timeout 30 sh -c 'while grep -q ShdPnd.*2$ /proc/{0}/status; do :; done'",
         undo.id()
     ));
     drop(lock);

@@ -1,19 +1,20 @@
 /* Run in a mount with the folders pkg0-1.0 to pkg4-1.0. Four threads write entries, one stores
  * through a mapping, and one allocates, so the process often has its memory locked while it waits
- * for the daemon. It ends once each writer has done its share. */
+ * for the daemon. It ends after a few seconds, unless the mount hangs. */
 #include <fcntl.h>
 #include <pthread.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/mman.h>
+#include <time.h>
 #include <unistd.h>
 
-enum { WRITERS = 4, WRITES = 150 };
+enum { WRITERS = 4, SECONDS = 8 };
 
 static void *write_entry(void *number) {
     char path[64];
     sprintf(path, "pkg%ld-1.0/USE", (long)number);
-    for (int count = 0; count < WRITES; count++) {
+    for (time_t end = time(NULL) + SECONDS; time(NULL) < end;) {
         int file = open(path, O_WRONLY);
         if (write(file, "a", 1) != 1 || close(file) != 0) {
             perror(path);

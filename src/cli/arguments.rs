@@ -7,6 +7,7 @@ use clap::{ArgAction, ArgGroup, Args, Parser, Subcommand, ValueEnum, ValueHint};
 
 use super::options::{OptionParser, Settings, manual};
 
+/// Each with its comment fits in 80 columns of `--help`.
 pub const EXAMPLES: [(&str, &str); 10] = [
     (
         "xpakfs /var/cache/binpkgs /mnt/x",
@@ -20,14 +21,11 @@ pub const EXAMPLES: [(&str, &str); 10] = [
         "sed -i s,libfoo,libbar, /mnt/x/*/RDEPEND",
         "Fix that dependency everywhere",
     ),
-    (
-        "sync /mnt/x",
-        "Wait for all saves; fails if one was dropped",
-    ),
+    ("sync /mnt/x", "Wait; fails if an edit was lost"),
     ("xpakfs undo /mnt/x", "Take that command back"),
     (
         "vim /mnt/x/foo-1.0/environment",
-        "Edit environment.bz2 as text (not listed)",
+        "Edit environment.bz2 as text",
     ),
     (
         "xpakfs check /var/cache/binpkgs",
@@ -39,7 +37,7 @@ pub const EXAMPLES: [(&str, &str); 10] = [
     ),
     (
         "xpakfs move --repo /var/db/repos/gentoo .",
-        "Apply package moves to the packages here",
+        "Apply package moves here",
     ),
     ("umount /mnt/x", "Unmount (or: fusermount3 -u)"),
 ];

@@ -13,6 +13,8 @@ pub struct Finding {
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Remedy {
     Rebuild,
+    /// For a package to be rebuilt that has a later build. Holds that build's file name.
+    DeleteIfRebuiltAs(PathBuf),
     Edit,
     Restore,
     Save,
@@ -23,6 +25,9 @@ pub enum Remedy {
     EditOrMove(PathBuf),
     Reindex,
     ReindexIfMeant,
+    EditThenReindex,
+    ReplaceLink,
+    MendLink,
     Fix,
     Sign,
     SignFrom,
@@ -52,7 +57,15 @@ impl Finding {
 impl Remedy {
     /// Whether the finding says no more than that the index is behind.
     pub(super) fn is_for_index(&self) -> bool {
-        matches!(self, Self::Reindex | Self::ReindexIfMeant | Self::Fix)
+        matches!(
+            self,
+            Self::Reindex | Self::ReindexIfMeant | Self::EditThenReindex | Self::Fix
+        )
+    }
+
+    /// Whether following the remedy means writing the index.
+    pub(super) fn writes_index(&self) -> bool {
+        self.is_for_index() || matches!(self, Self::Move(_) | Self::DeleteIfRebuiltAs(_))
     }
 
     /// Whether the package itself is at fault, rather than its stanza or its signature.
@@ -70,6 +83,13 @@ impl Display for Remedy {
         const REINDEX: &str = "run xpakfs check --reindex";
         match self {
             Self::Rebuild => write!(f, "rebuild it or fetch it again"),
+            Self::DeleteIfRebuiltAs(later) => {
+                let (later, rebuild) = (later.display(), Self::Rebuild);
+                write!(
+                    f,
+                    "if {later} replaces it, delete it and {REINDEX}, else {rebuild}"
+                )
+            }
             Self::Edit => write!(f, "correct it through a mount, or rebuild it"),
             Self::Restore => write!(f, "bring it back with xpakfs undo, or rebuild the package"),
             Self::Save => write!(f, "save any change, such as echo >>SLOT, in a mount"),
@@ -84,6 +104,17 @@ impl Display for Remedy {
             Self::ReindexIfMeant => {
                 write!(f, "if it was changed on purpose {REINDEX}, else rebuild it")
             }
+            Self::EditThenReindex => {
+                write!(
+                    f,
+                    "correct its entries first, or --reindex drops the stanza"
+                )
+            }
+            Self::ReplaceLink => write!(
+                f,
+                "publish a new index there, or replace the link with a copy of the file"
+            ),
+            Self::MendLink => write!(f, "restore its target, or delete the link and {REINDEX}"),
             Self::Fix => write!(f, "run xpakfs check --fix"),
             Self::Sign => write!(f, "run xpakfs sign --key KEY"),
             Self::SignFrom => write!(f, "run xpakfs sign --key KEY --from that key"),

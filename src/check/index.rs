@@ -1,6 +1,6 @@
 //! An index as it was when the check began, and what is wrong with it apart from any package.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::io::{self, BufReader, Seek};
 use std::path::{Path, PathBuf};
 
@@ -8,14 +8,15 @@ use flate2::read::MultiGzDecoder;
 use sha1::{Digest, Sha1};
 
 use super::finding::Remedy;
-use super::report::Report;
+use super::report::{Report, StanzaChange};
 use crate::error::{Errno, Result};
 use crate::format::feed;
 use crate::format::index::Block;
 use crate::format::metadata::Profile;
+use crate::store::Stamp;
 use crate::store::disk::file::OpenFile;
 use crate::store::index::{self, Correction};
-use crate::store::{Scan, Source, Stamp};
+use crate::store::source::Binhost;
 
 #[derive(Default)]
 pub struct Index {
@@ -27,8 +28,8 @@ pub struct Index {
 
 impl Index {
     /// `None` if `dir` has no index of Portage's.
-    pub fn read(dir: &Path, source: &Source, report: &mut Report) -> Result<Option<Self>> {
-        let path = dir.join(index::PLAIN);
+    pub fn read(dir: &Path, binhost: &Binhost<'_>, report: &mut Report) -> Result<Option<Self>> {
+        let (source, path) = (binhost.source(), dir.join(index::PLAIN));
         let Some(plain) = index::open_following(&path)? else {
             return Ok(None);
         };
@@ -48,6 +49,7 @@ impl Index {
             if package.starts_with(source.path())
                 && stanzas.insert(package.clone(), stanza.clone()).is_some()
             {
+                report.note(dir, StanzaChange::RepeatDropped, &package);
                 let package = source.relative(&package).display();
                 problems.push(format!("has two stanzas for {package}"));
             }
@@ -57,14 +59,6 @@ impl Index {
             Err(error) if error.is_damage() && count == 0 && !is_inside => return Ok(None),
             header => header?,
         };
-        if let Err(error) = index::open(&path) {
-            // An index that is a symlink matters only if it lists a package in SOURCE.
-            return if stanzas.is_empty() {
-                Ok(None)
-            } else {
-                Err(error)
-            };
-        }
         if count == 0 && header.get("TIMESTAMP").is_none() {
             // This may be another program's file, so the only findings are packages that it lacks.
             return Ok(is_inside.then(Self::default));
@@ -79,7 +73,7 @@ impl Index {
         if header.get("VERSION") != Some(b"0") || !header.get("TIMESTAMP").is_some_and(is_number) {
             problems.push("lacks VERSION 0 or a TIMESTAMP, so Portage ignores it".to_owned());
         }
-        let gzipped = index::open(&dir.join(index::GZIPPED))?;
+        let gzipped = open_gzipped(dir)?;
         let is_untidy = header.get("PACKAGES") != Some(count.to_string().as_bytes())
             || (gzipped.is_none() && index::has_compress_index(&header));
         let mismatch = gzipped
@@ -100,7 +94,7 @@ impl Index {
         }
         stanzas
             .keys()
-            .for_each(|package| check_presence(dir, package, report));
+            .for_each(|package| check_presence(dir, package, binhost, report));
         Ok(Some(Self {
             profile: Profile::of_index(&header),
             header,
@@ -109,32 +103,39 @@ impl Index {
     }
 }
 
-/// The listed packages that the scan has not found, because the scan follows no symlink and goes
-/// by extension. emerge installs them all the same.
-pub fn unscanned<'a>(indexes: impl Iterator<Item = &'a Index>, scan: &Scan) -> Vec<&'a Path> {
-    let mut listed: HashSet<_> = indexes.flat_map(|index| index.stanzas.keys()).collect();
-    for (path, _) in &scan.packages {
-        listed.remove(path);
+/// Unlike `Packages`, a `Packages.gz` that is no file cannot be another program's, and is an error.
+fn open_gzipped(dir: &Path) -> Result<Option<OpenFile>> {
+    let path = dir.join(index::GZIPPED);
+    if path.is_symlink() {
+        index::open_following(&path)
+    } else {
+        index::open(&path)
     }
-    let present = listed
-        .into_iter()
-        .filter(|path| Stamp::of(path).is_ok_and(is_package));
-    present.map(PathBuf::as_path).collect()
 }
 
-fn is_package(file: Stamp) -> bool {
-    file.kind().is_file() && file.size > 0
+/// Whether emerge finds something to install at the path.
+pub fn is_present(package: &Path) -> bool {
+    (package.metadata()).is_ok_and(|file| file.is_file() && file.len() > 0)
 }
 
-fn check_presence(dir: &Path, package: &Path, report: &mut Report) {
+fn check_presence(dir: &Path, package: &Path, binhost: &Binhost<'_>, report: &mut Report) {
     const ABSENT: [Errno; 4] = [
         Errno::NOENT,
         Errno::NOTDIR,
         Errno::INVAL,
         Errno::NAMETOOLONG,
     ];
+    if is_present(package) {
+        return;
+    }
+    // The stanza must stay: no scan would find the package again once its disk is back.
+    if let Some(link) = binhost.link_to(package).filter(|link| !link.exists()) {
+        let problem = "is a symlink to nothing, and the index lists packages there";
+        return report.add(link, problem, Remedy::MendLink);
+    }
     let stamp = match Stamp::of(package) {
-        Ok(stamp) if is_package(stamp) => return,
+        // A build has ended just now.
+        Ok(_) if is_present(package) => return,
         Ok(stamp) => Some(stamp),
         Err(error) if ABSENT.contains(&error.errno()) => None,
         // A file that we may not look at can be there all the same.

@@ -4,12 +4,15 @@ pub mod deps;
 mod finding;
 mod index;
 mod package;
+mod placing;
+mod rebuilds;
 mod report;
 mod signatures;
 mod stanza;
+pub mod twins;
 
-use std::collections::{BTreeSet, HashMap};
-use std::path::{Path, PathBuf};
+use std::collections::{HashMap, HashSet};
+use std::path::Path;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -19,20 +22,21 @@ pub use self::finding::Finding;
 use self::finding::Remedy;
 use self::index::Index;
 use self::package::Checker;
-pub use self::report::Report;
+pub use self::report::{Reindexed, Report, StanzaChange};
 use self::signatures::Signatures;
 use crate::format::Draft;
 use crate::parallel;
 use crate::store::disk::leftover::{Leftover, LeftoverKind};
-use crate::store::index::{PLAIN, nearby};
+use crate::store::index::PLAIN;
+use crate::store::place::Place;
 use crate::store::recover::is_abandoned;
 use crate::store::save::gpg::Keyring;
-use crate::store::source::is_being_built;
-use crate::store::{Reader, Scan, Source, Stamp, retry_if_stale};
+use crate::store::source::{Binhost, is_being_built};
+use crate::store::{Opened, Reader, Source, Stamp, retry_if_stale};
 
 /// A mount that has just finished a run of saves, or has just been unmounted, is about to write
 /// their stanzas. Fresh markers therefore get a moment in which to go.
-pub fn scan_when_settled(source: &Source) -> Scan {
+pub fn read_when_settled(source: &Source) -> Binhost<'_> {
     const PATIENCE: Duration = Duration::from_secs(2);
     let is_fresh = |leftover: &Leftover| {
         matches!(leftover.kind, LeftoverKind::Marker(_))
@@ -42,7 +46,7 @@ pub fn scan_when_settled(source: &Source) -> Scan {
     while scan.leftovers.iter().any(is_fresh) && started.elapsed() < PATIENCE {
         thread::sleep(PATIENCE / 100);
     }
-    scan
+    Binhost::of(source, scan)
 }
 
 /// Signatures are verified if there is a keyring. `progress` is called for each package, and
@@ -50,61 +54,62 @@ pub fn scan_when_settled(source: &Source) -> Scan {
 /// Both run on any thread.
 pub fn check(
     reader: &Reader,
-    source: &Source,
-    scan: &Scan,
+    binhost: &mut Binhost<'_>,
     will_reindex: bool,
     keyring: Option<&Keyring>,
     progress: impl Fn() + Sync,
     inspect: &(dyn Fn(&Path, &Draft, Option<&Path>) + Sync),
 ) -> Report {
     let mut report = Report::default();
-    check_files(source, scan, &mut report);
-    let mut checker = Checker {
+    check_files(binhost, &mut report);
+    let has_new_index = will_reindex && plan_first_index(reader, binhost, &mut report);
+    let binhost = &*binhost;
+    let mut indexes = read_indexes(binhost, &mut report);
+    if has_new_index {
+        indexes.entry(binhost.source().path()).or_default();
+    }
+    let checker = Checker {
         reader,
-        source,
-        indexes: read_indexes(source, scan, &mut report),
+        binhost,
+        indexes,
         will_reindex,
         signatures: keyring.map(Signatures::new),
         inspect,
     };
-    let dir = source.path();
-    if will_reindex && Stamp::of(&dir.join(PLAIN)).is_err() {
-        let mut packages = scan.packages.iter();
-        if packages.any(|(path, _)| checker.is_unlisted_in(dir, path)) {
-            checker.indexes.insert(dir, Index::default());
-            report.rewrite(dir);
-        } else if checker.indexes.is_empty() {
-            let problem = "is not made, because SOURCE is not a PKGDIR";
-            report.add(&source.dir().join(PLAIN), problem, Remedy::NamePkgdir);
-        }
-    }
 
-    report.has_index = !checker.indexes.is_empty();
-    let report = Mutex::new(report);
-    let check_one = |path: &Path, file: &Path| match retry_if_stale(|| checker.check(path, file)) {
-        Ok(found) => report.lock().merge(found),
-        Err(error) => report.lock().add_unreadable(path, &error),
-    };
-    parallel::for_each(&scan.packages, |(path, _)| {
-        check_one(path, path);
+    let packages = binhost.packages().iter().map(|(path, _)| &**path);
+    let unreachable = binhost.unreachable().filter(|path| index::is_present(path));
+    let paths: Vec<_> = packages.chain(unreachable).collect();
+    let (report, all_misplaced) = (Mutex::new(report), Mutex::new(Vec::new()));
+    parallel::for_each(&paths, |&path| {
+        match retry_if_stale(|| checker.check(path)) {
+            Ok((found, misplaced)) => {
+                report.lock().merge(found);
+                all_misplaced.lock().extend(misplaced);
+            }
+            Err(error) => report.lock().add_unreadable(path, &error),
+        }
         progress();
     });
-    parallel::for_each(&index::unscanned(checker.indexes.values(), scan), |path| {
-        check_one(path, path.canonicalize().as_deref().unwrap_or(path));
-    });
-    report.into_inner()
+
+    let mut report = report.into_inner();
+    placing::add_findings(all_misplaced.into_inner(), binhost.source(), &mut report);
+    rebuilds::point_to_later_builds(binhost, &mut report);
+    check_links(binhost, &mut report);
+    report
 }
 
 /// Reports unreadable directories, leftovers of saves, and empty files.
-fn check_files(source: &Source, scan: &Scan, report: &mut Report) {
-    for failure in &scan.failures {
-        report.add_unreadable(source.dir(), failure);
+fn check_files(binhost: &Binhost<'_>, report: &mut Report) {
+    for failure in binhost.failures() {
+        report.add_unreadable(binhost.source().dir(), failure);
     }
-    for leftover in scan.leftovers.iter().filter(|it| is_abandoned(it)) {
-        let path = leftover.path();
-        report.add(&path, "left by an interrupted save", Remedy::Fix);
+    for leftover in binhost.leftovers() {
+        if is_abandoned(leftover) {
+            report.add(&leftover.path(), "left by an interrupted save", Remedy::Fix);
+        }
     }
-    for path in &scan.empty {
+    for path in binhost.empty_files() {
         // The size is read last, because a build that ends meanwhile fills the file.
         if !is_being_built(path) && Stamp::of(path).is_ok_and(|stamp| stamp.size == 0) {
             report.add(path, "is empty, and no build is writing it", Remedy::Delete);
@@ -112,23 +117,52 @@ fn check_files(source: &Source, scan: &Scan, report: &mut Report) {
     }
 }
 
-fn read_indexes<'a>(
-    source: &'a Source,
-    scan: &'a Scan,
-    report: &mut Report,
-) -> HashMap<&'a Path, Index> {
-    let mut dirs: BTreeSet<_> = scan.indexes.iter().map(PathBuf::as_path).collect();
-    dirs.extend(scan.packages.iter().flat_map(|(path, _)| nearby(path)));
-    if dirs.is_empty() {
-        // A part of a PKGDIR may have lost all its packages.
-        dirs.extend(source.dir().ancestors().take(3));
+/// Returns whether SOURCE is a PKGDIR that lacks an index and is to get one. A package shows that
+/// if it is at its proper path there and in no index.
+fn plan_first_index(reader: &Reader, binhost: &mut Binhost<'_>, report: &mut Report) -> bool {
+    let (source, dir) = (binhost.source(), binhost.source().path());
+    if dir.join(PLAIN).exists() {
+        return false;
     }
+    let is_in_place = |path: &Path| {
+        let is_proper = |opened: Opened<'_>| {
+            let place = Place::of(path, opened.package.kind(), &opened.draft().ok()?)?;
+            Some(place.pkgdir()? == dir)
+        };
+        reader.open(path).ok().and_then(is_proper) == Some(true)
+    };
+    let mut packages = binhost.packages().iter();
+    let is_pkgdir =
+        packages.any(|(path, _)| binhost.listed_in(path).is_none() && is_in_place(path));
+    if is_pkgdir {
+        binhost.add_pkgdir(dir);
+        report.rewrite(dir);
+    } else if binhost.pkgdirs().next().is_none() {
+        let problem = "is not made, because SOURCE is not a PKGDIR";
+        report.add(&source.dir().join(PLAIN), problem, Remedy::NamePkgdir);
+    }
+    is_pkgdir
+}
+
+fn read_indexes<'a>(binhost: &'a Binhost<'_>, report: &mut Report) -> HashMap<&'a Path, Index> {
     let mut indexes = HashMap::new();
-    for dir in dirs {
-        match Index::read(dir, source, report) {
+    for dir in binhost.pkgdirs() {
+        match Index::read(dir, binhost, report) {
             Ok(index) => indexes.extend(index.map(|index| (dir, index))),
             Err(error) => report.add_unreadable(&dir.join(PLAIN), &error),
         }
     }
     indexes
+}
+
+/// Reports each index that a remedy would write, and that is a symlink.
+fn check_links(binhost: &Binhost<'_>, report: &mut Report) {
+    let findings = report.findings.iter();
+    let to_write: HashSet<_> = findings
+        .filter(|finding| finding.remedy.writes_index())
+        .filter_map(|finding| Some(binhost.pkgdir_of(&finding.path, None)?.to_owned()))
+        .collect();
+    for dir in to_write {
+        report.add_linked_index(&dir);
+    }
 }

@@ -7,7 +7,8 @@ use std::path::Path;
 
 use super::finding::Remedy;
 use super::index::Index;
-use super::report::Report;
+use super::placing::{Advice, Misplaced};
+use super::report::{Report, StanzaChange};
 use super::signatures::Signatures;
 use super::stanza;
 use crate::error::Result;
@@ -17,12 +18,13 @@ use crate::format::{Draft, Flaw, PackageKind, environment};
 use crate::store::digest::Digests;
 use crate::store::index::{self, Agreement, Correction, marker};
 use crate::store::place::Place;
-use crate::store::{Opened, Reader, Source};
+use crate::store::source::Binhost;
+use crate::store::{Opened, Reader, Stamp};
 
 /// What the checks of all packages share.
 pub struct Checker<'a> {
     pub reader: &'a Reader,
-    pub source: &'a Source,
+    pub binhost: &'a Binhost<'a>,
     /// By directory.
     pub indexes: HashMap<&'a Path, Index>,
     /// Whether the report is to hold the corrections to the stanzas.
@@ -44,6 +46,8 @@ struct PackageCheck<'a> {
     checker: &'a Checker<'a>,
     path: &'a Path,
     opened: &'a Opened<'a>,
+    /// What is at `path`, which for a symlink is not the file that is open.
+    stamp: Stamp,
     draft: &'a Draft,
     place: Option<&'a Place<'a>>,
     listing: Option<HomeIndex<'a>>,
@@ -51,64 +55,91 @@ struct PackageCheck<'a> {
 }
 
 impl Checker<'_> {
-    /// `file` is `path` without symlinks. Fails for a damaged package, which therefore never gets a
-    /// correction.
-    pub fn check(&self, path: &Path, file: &Path) -> Result<Report> {
-        let opened = self.reader.open(file)?;
+    /// Fails for a damaged package, which therefore never gets a correction.
+    pub fn check<'a>(&'a self, path: &'a Path) -> Result<(Report, Option<Misplaced<'a>>)> {
+        let link = self.binhost.link_to(path);
+        let target = link.map(|_| path.canonicalize()).transpose()?;
+        let opened = self.reader.open(target.as_deref().unwrap_or(path))?;
         let (draft, kind) = (opened.draft()?, opened.package.kind());
         if kind == PackageKind::Rpm {
-            return Ok(Report::default());
+            return Ok((Report::default(), None));
         }
         opened.consistent(opened.package.verify_digests(&opened.file))?;
         let place = Place::of(path, kind, &draft);
         let pkgdir = place.as_ref().and_then(Place::pkgdir);
+        let listing = self.listing(path, pkgdir);
         let mut check = PackageCheck {
             checker: self,
             path,
             opened: &opened,
+            stamp: match link {
+                Some(_) if path.is_symlink() => Stamp::of(path)?,
+                _ => opened.stamp(),
+            },
             draft: &draft,
             place: place.as_ref(),
-            listing: self.listing(path, pkgdir),
+            listing,
             report: Report::default(),
         };
         check.structure();
         check.entries();
         check.environment();
-        check.place();
         check.stanza()?;
         if let Some(signatures) = &self.signatures {
             signatures.check(&opened, &mut check.report)?;
         }
-        (self.inspect)(path, &draft, check.listing.map(|it| it.dir).or(pkgdir));
-        Ok(check.report)
-    }
-
-    /// Whether the package is at its proper path below `dir` and in no index, which shows that
-    /// `dir` is a PKGDIR that lacks one.
-    pub fn is_unlisted_in(&self, dir: &Path, path: &Path) -> bool {
-        let is_in_place = |opened: Opened<'_>| {
-            let place = Place::of(path, opened.package.kind(), &opened.draft().ok()?)?;
-            Some(place.pkgdir()? == dir)
-        };
-        self.listing(path, None)
-            .is_none_or(|listing| listing.stanza.is_none())
-            && self.reader.open(path).ok().and_then(is_in_place) == Some(true)
+        (self.inspect)(path, &draft, listing.map(|home| home.dir).or(pkgdir));
+        let mut report = check.report;
+        let misplaced = place.and_then(|place| check_place(place, listing, &mut report));
+        Ok((report, misplaced))
     }
 
     fn listing(&self, path: &Path, pkgdir: Option<&Path>) -> Option<HomeIndex<'_>> {
-        let nearby = index::nearby(path).filter_map(|dir| self.indexes.get_key_value(dir));
-        let listings = nearby.map(|(dir, index)| HomeIndex {
+        let dir = self.binhost.pkgdir_of(path, pkgdir)?;
+        let (dir, index) = self.indexes.get_key_value(dir)?;
+        Some(HomeIndex {
             dir,
             index,
             stanza: index.stanzas.get(path),
-        });
-        // On a tie `min_by_key` takes the first index, which is the nearest.
-        listings.min_by_key(|listing| match listing.stanza {
-            Some(_) => 0,
-            None if Some(listing.dir) == pkgdir => 1,
-            None => 2,
         })
     }
+}
+
+/// Compares a package's name and path with its entries, and returns it if it has to move.
+fn check_place<'a>(
+    place: Place<'a>,
+    listing: Option<HomeIndex<'a>>,
+    report: &mut Report,
+) -> Option<Misplaced<'a>> {
+    let (problem, advice) = match (place.misnaming(), listing) {
+        (Some(problem), None) => (problem.to_owned(), Advice::Rename),
+        (Some(problem), Some(home)) => (problem.to_owned(), Advice::Move(home.dir)),
+        (None, None) => return None,
+        (None, Some(HomeIndex { dir, stanza, .. })) => {
+            let (cpv, is_in_place) = (place.cpv(), place.pkgdir() == Some(dir));
+            match stanza {
+                None if !is_in_place => {
+                    let problem = "is not where Portage looks for it";
+                    (problem.to_owned(), Advice::Move(dir))
+                }
+                Some(stanza) if stanza.get("CPV") != Some(cpv.as_bytes()) => {
+                    let problem = format!("is {cpv}, but its stanza has another CPV");
+                    if is_in_place {
+                        report.add(place.path(), problem, Remedy::Reindex);
+                        return None;
+                    }
+                    (problem, Advice::EditOrMove(dir))
+                }
+                // emerge finds a package that has a stanza, wherever the file is.
+                _ => return None,
+            }
+        }
+    };
+    Some(Misplaced {
+        place,
+        problem,
+        advice,
+    })
 }
 
 impl PackageCheck<'_> {
@@ -148,42 +179,6 @@ impl PackageCheck<'_> {
         }
     }
 
-    fn place(&mut self) {
-        let Some(place) = self.place else { return };
-        let Some(HomeIndex { dir, stanza, .. }) = self.listing else {
-            if let Some(problem) = place.misnaming() {
-                self.add(problem, Remedy::Rename(place.free_name()));
-            }
-            return;
-        };
-        let (cpv, is_in_place) = (place.cpv(), place.pkgdir() == Some(dir));
-        let path = || {
-            self.checker
-                .source
-                .relative(&place.free_path(dir))
-                .to_owned()
-        };
-        match (place.misnaming(), stanza) {
-            (Some(problem), _) => self.add(problem, Remedy::Move(path())),
-            (None, None) if !is_in_place => {
-                self.add("is not where Portage looks for it", Remedy::Move(path()));
-            }
-            (None, Some(stanza)) if stanza.get("CPV") != Some(cpv.as_bytes()) => {
-                let remedy = if is_in_place {
-                    Remedy::Reindex
-                } else {
-                    Remedy::EditOrMove(path())
-                };
-                self.add(
-                    format_args!("is {cpv}, but its stanza has another CPV"),
-                    remedy,
-                );
-            }
-            // emerge finds a package that has a stanza, wherever the file is.
-            _ => {}
-        }
-    }
-
     fn stanza(&mut self) -> Result<()> {
         let Some(HomeIndex { dir, index, stanza }) = self.listing else {
             return Ok(());
@@ -206,11 +201,17 @@ impl PackageCheck<'_> {
             // If Portage would not list the package, another finding says why.
             if place.is_some() && evaluated.is_some() {
                 self.add("is not in the index", Remedy::Reindex);
+                self.report.note(dir, StanzaChange::Added, self.path);
                 self.correct(dir, evaluated);
             }
             return Ok(());
         };
-        let stale = stanza::stale(stanza, &index.header, &fields, evaluated.as_ref());
+        let stale = stanza::stale(
+            stanza,
+            &index.header,
+            evaluated.as_ref().unwrap_or(&fields),
+            self.draft,
+        );
         let fails_digests = ["MD5", "SHA1"]
             .iter()
             .any(|key| stale.contains(key) && stanza.get(key).is_some());
@@ -220,16 +221,17 @@ impl PackageCheck<'_> {
                 .as_ref()
                 .is_some_and(|it| !stanza.outdated(&index.header, it).is_empty())
         } else {
-            let (problem, remedy) = self.explain(stanza, &digests, fails_digests);
-            self.add(
-                format_args!("{problem} ({})", stale.join(", ")),
-                remedy.clone(),
-            );
+            let (problem, mut remedy) = self.explain(stanza, &stale, &digests, fails_digests);
+            if evaluated.is_none() && matches!(remedy, Remedy::Reindex | Remedy::ReindexIfMeant) {
+                remedy = Remedy::EditThenReindex;
+            }
+            self.add(problem, remedy.clone());
             remedy.is_for_index()
         };
         if wants_correction {
             if fails_digests && evaluated.is_some() {
-                self.report.mismatched.insert(self.path.to_owned());
+                self.report
+                    .note(dir, StanzaChange::DigestsReplaced, self.path);
             }
             self.correct(dir, evaluated);
         }
@@ -240,10 +242,11 @@ impl PackageCheck<'_> {
     fn explain(
         &self,
         stanza: &Block,
+        stale: &[&str],
         digests: &Digests,
         fails_digests: bool,
-    ) -> (&'static str, Remedy) {
-        if marker::is_saved_as(self.path, &digests.md5) {
+    ) -> (String, Remedy) {
+        let (problem, remedy) = if marker::is_saved_as(self.path, &digests.md5) {
             ("was saved without its stanza", Remedy::Fix)
         } else if Agreement::of(stanza, &self.opened.stamp(), digests) == Agreement::Corrupt {
             // Reindexing would replace the digests, which are the only sign of the corruption.
@@ -253,9 +256,13 @@ impl PackageCheck<'_> {
                 "has a stale stanza and other digests",
                 Remedy::ReindexIfMeant,
             )
+        } else if stale == ["MTIME"] {
+            let problem = "has the right content, and only its time differs from the index";
+            (problem, Remedy::Reindex)
         } else {
             ("has a stale stanza", Remedy::Reindex)
-        }
+        };
+        (format!("{problem} ({})", stale.join(", ")), remedy)
     }
 
     fn correct(&mut self, dir: &Path, fields: Option<Fields>) {
@@ -264,7 +271,7 @@ impl PackageCheck<'_> {
                 dir,
                 Correction {
                     package: self.path.to_owned(),
-                    stamp: Some(self.opened.stamp()),
+                    stamp: Some(self.stamp),
                     fields,
                 },
             );

@@ -2,28 +2,35 @@
 
 use std::collections::HashSet;
 
+use crate::format::Draft;
 use crate::format::index::{Block, Fields};
 
-/// The fields in which the stanza is wrong. A save writes `fields` and Portage writes `evaluated`,
-/// and emerge takes either.
+/// The fields that may hold USE conditionals.
+const CONDITIONAL: [&str; 8] = [
+    "BDEPEND",
+    "DEPEND",
+    "IDEPEND",
+    "LICENSE",
+    "PDEPEND",
+    "PROPERTIES",
+    "RDEPEND",
+    "RESTRICT",
+];
+
+/// The fields in which the stanza says neither what `fields` do nor what is as good.
 pub fn stale(
     stanza: &Block,
     header: &Block,
     fields: &Fields,
-    evaluated: Option<&Fields>,
+    entries: &Draft,
 ) -> Vec<&'static str> {
-    let mut outdated = stanza.outdated(header, fields);
-    outdated.retain(|(key, value)| !is_excused(key, value, stanza));
-    let mut stale: Vec<_> = outdated.into_iter().map(|&(key, _)| key).collect();
-    if let Some(evaluated) = evaluated.filter(|_| !stale.is_empty()) {
-        let outdated = stanza.outdated(header, evaluated);
-        stale.retain(|key| outdated.iter().any(|(other, _)| other == key));
-    }
-    stale
+    let outdated = stanza.outdated(header, fields).into_iter();
+    let stale = outdated.filter(|(key, value)| !is_excused(key, value, stanza, entries));
+    stale.map(|&(key, _)| key).collect()
 }
 
-/// Whether a field may differ from `value`, as some did under an old Portage.
-fn is_excused(key: &str, value: &str, stanza: &Block) -> bool {
+/// Whether a field may differ from `value`, as some did under an old Portage or xpakfs.
+fn is_excused(key: &str, value: &str, stanza: &Block, entries: &Draft) -> bool {
     match key {
         // A wrong CPV and a missing PATH are findings of their own.
         "CPV" => true,
@@ -41,6 +48,10 @@ fn is_excused(key: &str, value: &str, stanza: &Block) -> bool {
                 .filter(|flag| iuse.contains(flag))
                 .collect();
             own.join(" ").as_bytes() == stanza.get(key).unwrap_or_default()
+        }
+        // Earlier releases of xpakfs repeated the entry without evaluating its conditionals.
+        _ if CONDITIONAL.contains(&key) => {
+            stanza.get(key).unwrap_or_default() == entries.text(key).as_bytes()
         }
         _ => false,
     }

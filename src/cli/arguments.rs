@@ -112,6 +112,9 @@ pub struct Check {
     /// Make Packages and Packages.gz right, and report what is left
     #[arg(long)]
     pub reindex: bool,
+    /// With --reindex, show the plan and change nothing
+    #[arg(short = 'n', long, requires = "reindex", conflicts_with = "fix")]
+    pub dry_run: bool,
     /// Also verify signatures as a client would, with the keyring in GNUPGHOME
     #[arg(long)]
     pub signatures: bool,

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fmt::Display;
-use std::io::{self, BufWriter, Write};
+use std::io::{self, BufWriter, IsTerminal, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::process::ExitCode;
@@ -23,6 +23,10 @@ pub const GREEN: Style = AnsiColor::Green.on_default();
 pub const YELLOW: Style = AnsiColor::Yellow.on_default();
 pub const CYAN: Style = AnsiColor::Cyan.on_default();
 
+/// On a terminal, more like lines than this are folded into the first few and a count.
+pub const LONG_RUN: usize = 10;
+pub const SHOWN_OF_RUN: usize = 3;
+
 pub fn stdout() -> impl Write {
     BufWriter::new(anstream::stdout())
 }
@@ -32,6 +36,17 @@ pub fn complain(message: impl Display) {
     io::stderr()
         .write_all(format!("xpakfs: {message}\n").as_bytes())
         .ok();
+}
+
+/// Complains of each line. On a terminal a long run is folded, and `more` words the count of the
+/// lines that are left out.
+pub fn complain_of_each(lines: impl Iterator<Item = String>, more: impl Fn(usize) -> String) {
+    let mut lines: Vec<_> = lines.collect();
+    if lines.len() > LONG_RUN && io::stderr().is_terminal() {
+        let folded = lines.split_off(SHOWN_OF_RUN);
+        lines.push(more(folded.len()));
+    }
+    lines.iter().for_each(complain);
 }
 
 /// Says that a command has left the package at `path` as it was, and why.

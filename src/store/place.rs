@@ -11,10 +11,16 @@ use std::path::{Path, PathBuf};
 use crate::format::metadata::Identity;
 use crate::format::name::FileName;
 use crate::format::{Draft, PackageKind};
-use crate::store::Stamp;
 
 /// An old layout has all packages in this directory, and Portage still reads it.
 const ALL: &str = "All";
+
+/// The directory that is the package's PKGDIR if its path is a proper one, going by its name alone.
+pub fn pkgdir_by_name(package: &Path) -> Option<&Path> {
+    let name = FileName::parse(package.file_name()?.as_bytes());
+    let depth = if name.build_id.is_some() { 3 } else { 2 };
+    package.ancestors().nth(depth)
+}
 
 pub struct Place<'a> {
     path: &'a Path,
@@ -37,6 +43,10 @@ impl<'a> Place<'a> {
             kind,
             build_id: name.build_id,
         })
+    }
+
+    pub fn path(&self) -> &'a Path {
+        self.path
     }
 
     pub fn cpv(&self) -> String {
@@ -73,16 +83,16 @@ impl<'a> Place<'a> {
         self.path.ancestors().nth(found.components().count())
     }
 
-    /// A proper file name for the package that is free in its present directory.
-    pub fn free_name(&self) -> PathBuf {
-        let name = |build_id| PathBuf::from(self.file_name(build_id));
-        name(self.free_build_id(|build_id| self.path.with_file_name(name(build_id))))
+    /// A free path with a proper file name for the package, in its present directory.
+    pub fn free_path_beside(&self, is_free: impl Fn(&Path) -> bool) -> PathBuf {
+        let path = |build_id| self.path.with_file_name(self.file_name(build_id));
+        path(self.free_build_id(|build_id| is_free(&path(build_id))))
     }
 
-    /// A proper path for the package in `pkgdir` that is free.
-    pub fn free_path(&self, pkgdir: &Path) -> PathBuf {
+    /// A free and proper path for the package in `pkgdir`.
+    pub fn free_path(&self, pkgdir: &Path, is_free: impl Fn(&Path) -> bool) -> PathBuf {
         let path = |build_id| pkgdir.join(self.relative(build_id));
-        path(self.free_build_id(path))
+        path(self.free_build_id(|build_id| is_free(&path(build_id))))
     }
 
     /// The directories in which Portage would look for builds of `other` in this package's PKGDIR.
@@ -108,9 +118,9 @@ impl<'a> Place<'a> {
         }
     }
 
-    /// The first build id whose `path` is free: none if the package's layout has none, then the
+    /// The first build id that is free: none if the package's layout has none, then the
     /// package's own, then 1 and up.
-    fn free_build_id(&self, path: impl Fn(Option<u64>) -> PathBuf) -> Option<u64> {
+    fn free_build_id(&self, is_free: impl Fn(Option<u64>) -> bool) -> Option<u64> {
         let is_in_own_dir = self
             .path
             .parent()
@@ -119,7 +129,7 @@ impl<'a> Place<'a> {
         let without = (!is_in_own_dir && !keeps_build_id).then_some(None);
         let own = self.build_id.filter(|&own| own > 0).map(Some);
         let mut candidates = without.into_iter().chain(own).chain((1..).map(Some));
-        candidates.find(|&build_id| Stamp::of(&path(build_id)).is_err())?
+        candidates.find(|&build_id| is_free(build_id))?
     }
 
     fn relative(&self, build_id: Option<u64>) -> PathBuf {

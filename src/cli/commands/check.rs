@@ -9,21 +9,19 @@ use std::process::ExitCode;
 use indicatif::ProgressBar;
 
 use crate::check::deps::{Survey, Unmet};
-use crate::check::{Finding, Report, check, scan_when_settled};
+use crate::check::{Finding, Reindexed, Report, StanzaChange, check, read_when_settled, twins};
 use crate::cli::options::Options;
-use crate::cli::output::{self, BOLD, CYAN, complain};
+use crate::cli::output::{self, BOLD, CYAN, LONG_RUN, SHOWN_OF_RUN, complain, complain_of_each};
 use crate::cli::{arguments, source};
 use crate::error::{Errno, Error, Result};
 use crate::store::recover::recover;
 use crate::store::save::Settings;
 use crate::store::save::gpg::Keyring;
+use crate::store::source::Binhost;
 use crate::store::{Reader, Source, Store};
 use crate::text::Printable;
 
-/// On a terminal, more like findings than this are folded into the first few and a count.
-const LONG_RUN: usize = 10;
-const SHOWN_OF_RUN: usize = 3;
-/// The same for unmet dependencies, of which one binhost may have hundreds of runs.
+/// Unmet dependencies are folded sooner, because one binhost may have hundreds of runs of them.
 const LONG_RUN_OF_NEEDS: usize = SHOWN_OF_RUN + 1;
 
 /// Counts the files that have like findings. A file's findings come together.
@@ -52,13 +50,13 @@ pub fn run(arguments: &arguments::Check) -> Result<ExitCode> {
     if arguments.fix {
         recover(&store.indexes, &source.scan().leftovers);
     }
-    let scan = scan_when_settled(&source);
-    let progress = ProgressBar::new(scan.packages.len() as u64);
+    let mut binhost = read_when_settled(&source);
+    let total = binhost.packages().len() + binhost.unreachable().count();
+    let progress = ProgressBar::new(total as u64);
     let keyring = arguments.signatures.then(Keyring::of_user);
     let mut report = check(
         &store.reader,
-        &source,
-        &scan,
+        &mut binhost,
         arguments.reindex,
         keyring.as_ref(),
         || progress.inc(1),
@@ -72,21 +70,14 @@ pub fn run(arguments: &arguments::Check) -> Result<ExitCode> {
     progress.finish_and_clear();
     let unmet = unmet.transpose()?;
 
-    if io::stderr().is_terminal() {
-        // Neither is a finding, but silence would pass for a clean binhost.
-        if scan.packages.is_empty() {
-            complain("SOURCE has no packages");
-        } else if !report.has_index && !arguments.reindex {
-            complain("SOURCE has no index, which emerge needs; --reindex makes one");
-        }
-    }
-
-    let replaced = if arguments.reindex {
-        report.reindex(&store.indexes, &source)
-    } else {
-        Vec::new()
+    warn(&binhost, arguments);
+    let reindexed = match (arguments.reindex, arguments.dry_run) {
+        (false, _) => Reindexed::default(),
+        (true, true) => report.plan_reindex(),
+        (true, false) => report.reindex(&store.indexes, &source),
     };
-    match print(&source, &replaced, &report, unmet.as_ref()).map_err(Error::from) {
+    name_changes(&source, &reindexed, arguments);
+    match print(&source, &reindexed, &report, unmet.as_ref(), arguments).map_err(Error::from) {
         Err(error) if error.errno() != Errno::PIPE => return Err(error),
         _ => {}
     }
@@ -98,6 +89,53 @@ pub fn run(arguments: &arguments::Check) -> Result<ExitCode> {
     }
     let is_clean = report.findings.is_empty() && unmet.is_none_or(|unmet| unmet.is_empty());
     Ok(output::status(is_clean))
+}
+
+/// Says what is no finding, but must not pass in silence for a clean binhost.
+fn warn(binhost: &Binhost<'_>, arguments: &arguments::Check) {
+    let shown = |path: &Path| output::package(binhost.source(), path).to_string();
+    let has_index = binhost.pkgdirs().next().is_some();
+    if !binhost.has_packages() {
+        complain("SOURCE has no packages");
+    } else if !has_index && !arguments.reindex && io::stderr().is_terminal() {
+        complain("SOURCE has no index, which emerge needs; --reindex makes one");
+    }
+    let strays = binhost.stray_indexes().iter().map(|index| shown(index));
+    complain_of_each(
+        strays.map(|index| format!("{index} has no packages of its own, and is left alone")),
+        |more| format!("and {more} more such indexes"),
+    );
+    let pairs = twins::find(binhost).into_iter().map(|[one, other]| {
+        format!(
+            "{} has the file name, size and mtime of {}, so before Portage 3.0.83 emaint and \
+             eclean-pkg drop one from the index; touch it and run xpakfs check --reindex",
+            shown(&other),
+            shown(&one)
+        )
+    });
+    complain_of_each(pairs, |more| format!("and {more} more such pairs"));
+}
+
+/// Names each stanza that has been added or dropped, or that would be.
+fn name_changes(source: &Source, reindexed: &Reindexed, arguments: &arguments::Check) {
+    let [added, dropped] = match arguments.dry_run {
+        true => ["would add", "would drop"],
+        false => ["added", "dropped"],
+    };
+    for (change, verb, stanza) in [
+        (StanzaChange::Added, added, "the stanza"),
+        (StanzaChange::Dropped, dropped, "the stanza"),
+        (StanzaChange::RepeatDropped, dropped, "a repeated stanza"),
+    ] {
+        let line = |package| format!("{verb} {stanza} of {}", output::package(source, package));
+        let lines = reindexed.packages(change).map(line);
+        complain_of_each(lines, |more| format!("{verb} {more} more stanzas"));
+    }
+    if arguments.dry_run {
+        for index in &reindexed.indexes {
+            complain(format!("would write {}", output::package(source, index)));
+        }
+    }
 }
 
 /// A path in a mount stands for the packages that the mount shows, as it does for SOURCE.
@@ -113,16 +151,21 @@ fn survey<'a>(reader: &'a Reader, source: &'a Source, with: &[PathBuf]) -> Resul
 
 fn print(
     source: &Source,
-    replaced: &[PathBuf],
+    reindexed: &Reindexed,
     report: &Report,
     unmet: Option<&Unmet>,
+    arguments: &arguments::Check,
 ) -> io::Result<()> {
     let mut out = output::stdout();
-    for path in replaced {
+    let replaced = match arguments.dry_run {
+        true => "would replace",
+        false => "replaced",
+    };
+    for path in reindexed.packages(StanzaChange::DigestsReplaced) {
         let path = output::package(source, path);
         writeln!(
             out,
-            "{BOLD}{path}{BOLD:#}: replaced its digests in the index"
+            "{BOLD}{path}{BOLD:#}: {replaced} its digests in the index"
         )?;
     }
     print_findings(&mut out, source, LONG_RUN, || report.findings.iter())?;

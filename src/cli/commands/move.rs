@@ -19,6 +19,7 @@ use crate::store::disk::dir::remove_empty_parents;
 use crate::store::history::{Author, History, Job, Origin};
 use crate::store::recover::recover;
 use crate::store::save::Run;
+use crate::store::source::Binhost;
 use crate::store::{Source, Store};
 use crate::text::Printable;
 
@@ -48,9 +49,10 @@ pub fn run(arguments: &arguments::Move) -> Result<ExitCode> {
         false => (Run::Real(&origin), ["moved", "updated"]),
     };
 
-    let scan = source.scan();
-    let progress = ProgressBar::new(scan.packages.len() as u64);
-    let mut plan = moves::plan(&store, &rules, &scan.packages, || progress.inc(1));
+    let binhost = Binhost::read(&source);
+    let left_out = binhost.left_out();
+    let progress = ProgressBar::new(binhost.packages().len() as u64);
+    let mut plan = moves::plan(&store, &rules, binhost.packages(), || progress.inc(1));
     progress.inc_length((plan.copies.len() + plan.updates.len()) as u64);
     let mut runner = Runner {
         source: &source,
@@ -63,12 +65,12 @@ pub fn run(arguments: &arguments::Move) -> Result<ExitCode> {
             .retain(|leftover| !leftover.target.starts_with(source.path()));
         recover(
             &store.indexes,
-            &[&*scan.leftovers, &plan.leftovers].concat(),
+            &[binhost.leftovers(), &plan.leftovers].concat(),
         );
         store.indexes.share_writes();
     }
-    for error in &scan.failures {
-        runner.pass_over(source.dir(), error);
+    for (path, error) in &left_out {
+        runner.pass_over(path, error);
     }
     for (package, error) in &plan.failures {
         runner.pass_over(package, error);

@@ -17,6 +17,7 @@ use crate::parallel;
 use crate::store::recover::recover;
 use crate::store::save::gpg::Key;
 use crate::store::save::{Settings, SignedCache};
+use crate::store::source::Binhost;
 use crate::store::{Source, Store};
 
 #[derive(Default)]
@@ -36,27 +37,26 @@ pub fn run(arguments: &arguments::Sign) -> Result<ExitCode> {
         ..Settings::default()
     });
     let stop = Stop::at_first_signal()?;
-    let mut scan = source.scan();
+    let binhost = Binhost::read(&source);
     if !arguments.dry_run {
-        recover(&store.indexes, &scan.leftovers);
+        recover(&store.indexes, binhost.leftovers());
         store.indexes.share_writes();
     }
-    scan.packages.sort_unstable_by(|(a, _), (b, _)| a.cmp(b));
 
     let mut counts = Counts::default();
-    for failure in &scan.failures {
-        counts.pass_over(&source, source.dir(), failure);
+    for (path, error) in binhost.left_out() {
+        counts.pass_over(&source, &path, &error);
     }
     let (counts, progress) = (
         Mutex::new(counts),
-        ProgressBar::new(scan.packages.len() as u64),
+        ProgressBar::new(binhost.packages().len() as u64),
     );
     let verb = if arguments.dry_run {
         "would sign"
     } else {
         "signed"
     };
-    parallel::for_each(&scan.packages, |(path, stamp)| {
+    parallel::for_each(binhost.packages(), |(path, stamp)| {
         if stop.is_asked() {
             return;
         }

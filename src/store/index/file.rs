@@ -19,7 +19,7 @@ pub const GZIPPED: &str = "Packages.gz";
 
 pub(super) const BUFFER: usize = 128 << 10;
 
-/// The directories in which a package's index may be, nearest first.
+/// The directories that may be a package's PKGDIR in Portage's layouts, nearest first.
 pub fn nearby(package: &Path) -> impl Iterator<Item = &Path> {
     package.ancestors().skip(1).take(3)
 }
@@ -45,10 +45,11 @@ pub fn package_of(dir: &Path, stanza: &Block) -> Option<PathBuf> {
 pub fn open(path: &Path) -> Result<Option<OpenFile>> {
     match Stamp::of(path).map(|stamp| stamp.kind()) {
         Ok(FileType::Directory | FileType::Symlink) if path.is_dir() => Ok(None),
-        Ok(FileType::Symlink) => Err(Error::new(
-            Errno::LOOP,
-            "the index is a symlink, which is not followed",
-        )),
+        Ok(FileType::Symlink) => {
+            let target = path.read_link().unwrap_or_default();
+            let cause = format!("it is a symlink to {}", target.display());
+            Err(Error::new(Errno::LOOP, cause))
+        }
         Ok(_) => OpenFile::open(path).map(Some),
         Err(error) if error.errno() == Errno::NOENT => Ok(None),
         Err(error) => Err(error),

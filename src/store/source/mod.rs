@@ -1,9 +1,15 @@
-//! Finding packages: scanning SOURCE, watching it, and naming the folders.
+//! Finding packages: scanning SOURCE, matching it with its indexes, watching it, and naming the
+//! folders.
 
+mod binhost;
 mod building;
+mod hidden;
+mod listing;
 pub mod names;
 mod scan;
 pub mod watch;
 
+pub use self::binhost::Binhost;
 pub use self::building::is_being_built;
+pub use self::hidden::Hidden;
 pub use self::scan::{Scan, Source};

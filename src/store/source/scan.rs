@@ -1,5 +1,6 @@
-//! Walking SOURCE. Nothing is opened but directories, and no symlink is followed.
+//! Walking SOURCE. No package is opened, and no symlink is followed.
 
+use std::collections::HashSet;
 use std::ffi::OsStr;
 use std::fs;
 use std::mem::{self, MaybeUninit};
@@ -9,6 +10,7 @@ use std::path::{Path, PathBuf};
 use parking_lot::Mutex;
 use rustix::fs::{FileType, RawDir};
 
+use super::hidden::{Hidden, topmost_hidden};
 use crate::error::{At, Errno, Error, Result};
 use crate::format::name::has_package_extension;
 use crate::parallel;
@@ -24,14 +26,16 @@ pub struct Source {
     is_file: bool,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Scan {
     pub packages: Vec<(PathBuf, Stamp)>,
     /// Files that are named like packages. A running or failed build leaves one.
     pub empty: Vec<PathBuf>,
     pub leftovers: Vec<Leftover>,
-    /// The directories that hold a `Packages`.
-    pub indexes: Vec<PathBuf>,
+    /// The directories that hold a `Packages`, and that are not in a hidden one.
+    pub(super) indexes: Vec<PathBuf>,
+    /// Whether there are symlinks, behind which an index may list more packages.
+    pub has_links: bool,
     /// Why parts of SOURCE could not be read.
     pub failures: Vec<Error>,
     /// The paths that could not be read, and that may hold more packages.
@@ -39,6 +43,10 @@ pub struct Scan {
 }
 
 impl Scan {
+    pub fn leave_out(&mut self, files: &HashSet<PathBuf>) {
+        self.packages.retain(|(path, _)| !files.contains(path));
+    }
+
     /// A path below SOURCE that has gone during the scan is no failure.
     fn note_failure(&mut self, path: &Path, error: Error) {
         if !is_absence(&error) {
@@ -49,10 +57,11 @@ impl Scan {
 }
 
 /// A scan under way. It goes level by level, so that the cores can share each level.
-#[derive(Default)]
-struct Walk {
-    scan: Scan,
-    next_level: Vec<PathBuf>,
+struct Walk<'a> {
+    source: &'a Source,
+    hidden: &'a Hidden,
+    scan: Mutex<Scan>,
+    next_level: Mutex<Vec<PathBuf>>,
 }
 
 impl Source {
@@ -103,81 +112,45 @@ impl Source {
         self.is_file
     }
 
+    /// Scans the files of the binhost.
     pub fn scan(&self) -> Scan {
-        self.scan_at(self.dir(), |_| {})
+        self.scan_at(self.dir(), &Hidden::only_listed(self.dir()), |_| {})
     }
 
     /// Scans what is at `path` now: a directory of SOURCE, a file in one, or nothing.
     /// `entering` sees each directory before it is read.
-    pub(super) fn scan_at(&self, path: &Path, entering: impl Fn(&Dir) + Sync) -> Scan {
-        let walk = Mutex::new(Walk::default());
+    pub(super) fn scan_at(
+        &self,
+        path: &Path,
+        hidden: &Hidden,
+        entering: impl Fn(&Dir) + Sync,
+    ) -> Scan {
+        let walk = Walk {
+            source: self,
+            hidden,
+            scan: Mutex::default(),
+            next_level: Mutex::default(),
+        };
         if path == self.dir() {
-            walk.lock().next_level.push(path.to_owned());
-            self.add_index_leftovers_above(&mut walk.lock().scan);
+            walk.next_level.lock().push(path.to_owned());
+            self.add_index_leftovers_above(&mut walk.scan.lock());
         } else {
             match Dir::holding(path) {
-                Ok((dir, name)) => self.visit(&dir, name, FileType::Unknown, &walk),
-                Err(error) => walk.lock().scan.note_failure(path, error),
+                Ok((dir, name)) => walk.visit(&dir, name, FileType::Unknown),
+                Err(error) => walk.scan.lock().note_failure(path, error),
             }
         }
-        let next_level = || mem::take(&mut walk.lock().next_level);
+        let next_level = || mem::take(&mut *walk.next_level.lock());
         while let level @ [_, ..] = &*next_level() {
-            parallel::for_each(level, |path| match self.list(path, &entering, &walk) {
+            parallel::for_each(level, |path| match walk.list(path, &entering) {
                 Err(error) if path == self.dir() && is_absence(&error) => {
-                    walk.lock().scan.failures.push(error);
+                    walk.scan.lock().failures.push(error);
                 }
-                Err(error) => walk.lock().scan.note_failure(path, error),
+                Err(error) => walk.scan.lock().note_failure(path, error),
                 Ok(()) => {}
             });
         }
-        walk.into_inner().scan
-    }
-
-    fn list(&self, path: &Path, entering: impl Fn(&Dir), walk: &Mutex<Walk>) -> Result<()> {
-        let dir = Dir::open(path)?;
-        entering(&dir);
-        let mut buffer = [MaybeUninit::uninit(); 32 << 10];
-        let mut children = RawDir::new(&dir, &mut buffer);
-        while let Some(child) = children.next().transpose().at(path)? {
-            let name = OsStr::from_bytes(child.file_name().to_bytes());
-            self.visit(&dir, name, child.file_type(), walk);
-        }
-        Ok(())
-    }
-
-    fn visit(&self, dir: &Dir, name: &OsStr, kind: FileType, walk: &Mutex<Walk>) {
-        let fail = |errno: Errno| {
-            let path = dir.join(name);
-            let error = Error::from(errno).about(path.display());
-            walk.lock().scan.note_failure(&path, error);
-        };
-        match kind {
-            FileType::Unknown => match dir.stamp(name).map(|stamp| stamp.kind()) {
-                Ok(FileType::Unknown) => {}
-                Err(errno) => fail(errno),
-                Ok(kind) => self.visit(dir, name, kind, walk),
-            },
-            FileType::Directory if !self.is_file && name != "." && name != ".." => {
-                walk.lock().next_level.push(dir.join(name))
-            }
-            FileType::RegularFile if self.wants(name.as_bytes()) => match dir.stamp(name) {
-                Ok(Stamp { size: 0, .. }) => walk.lock().scan.empty.push(dir.join(name)),
-                Ok(stamp) => walk.lock().scan.packages.push((dir.join(name), stamp)),
-                Err(errno) => fail(errno),
-            },
-            FileType::RegularFile if name == index::PLAIN => {
-                walk.lock().scan.indexes.push(dir.path().to_owned())
-            }
-            FileType::RegularFile => {
-                let is_ours = |leftover: &Leftover| {
-                    let target = leftover.target.file_name().unwrap_or_default();
-                    self.wants(target.as_bytes()) || is_beside_index(leftover)
-                };
-                let leftover = Leftover::recognise(dir.path(), name.as_bytes()).filter(is_ours);
-                walk.lock().scan.leftovers.extend(leftover);
-            }
-            _ => {}
-        }
+        walk.scan.into_inner()
     }
 
     /// Adds the leftovers beside an index above SOURCE, for a SOURCE that is a part of a PKGDIR.
@@ -192,6 +165,69 @@ impl Source {
                 scan.leftovers.extend(leftovers.filter(is_beside_index));
             }
         }
+    }
+}
+
+impl Walk<'_> {
+    fn list(&self, path: &Path, entering: impl Fn(&Dir)) -> Result<()> {
+        let dir = Dir::open(path)?;
+        entering(&dir);
+        let mut buffer = [MaybeUninit::uninit(); 32 << 10];
+        let mut children = RawDir::new(&dir, &mut buffer);
+        while let Some(child) = children.next().transpose().at(path)? {
+            let name = OsStr::from_bytes(child.file_name().to_bytes());
+            self.visit(&dir, name, child.file_type());
+        }
+        Ok(())
+    }
+
+    fn visit(&self, dir: &Dir, name: &OsStr, kind: FileType) {
+        let source = self.source;
+        match kind {
+            FileType::Unknown => match dir.stamp(name).map(|stamp| stamp.kind()) {
+                Ok(FileType::Unknown) => {}
+                Err(errno) => self.fail(&dir.join(name), errno),
+                Ok(kind) => self.visit(dir, name, kind),
+            },
+            FileType::Directory if !source.is_file && name != "." && name != ".." => {
+                let path = dir.join(name);
+                if self.hidden.admits(&path, &path) {
+                    self.next_level.lock().push(path);
+                }
+            }
+            FileType::RegularFile if source.wants(name.as_bytes()) => self.visit_package(dir, name),
+            FileType::RegularFile | FileType::Symlink if name == index::PLAIN => {
+                if topmost_hidden(source.dir(), dir.path()).is_none() {
+                    self.scan.lock().indexes.push(dir.path().to_owned());
+                }
+            }
+            FileType::RegularFile => {
+                let is_ours = |leftover: &Leftover| {
+                    let target = leftover.target.file_name().unwrap_or_default();
+                    source.wants(target.as_bytes()) || is_beside_index(leftover)
+                };
+                let leftover = Leftover::recognise(dir.path(), name.as_bytes()).filter(is_ours);
+                self.scan.lock().leftovers.extend(leftover);
+            }
+            FileType::Symlink => self.scan.lock().has_links = true,
+            _ => {}
+        }
+    }
+
+    fn visit_package(&self, dir: &Dir, name: &OsStr) {
+        let path = dir.join(name);
+        if self.hidden.admits(dir.path(), &path) {
+            match dir.stamp(name) {
+                Ok(Stamp { size: 0, .. }) => self.scan.lock().empty.push(path),
+                Ok(stamp) => self.scan.lock().packages.push((path, stamp)),
+                Err(errno) => self.fail(&path, errno),
+            }
+        }
+    }
+
+    fn fail(&self, path: &Path, errno: Errno) {
+        let error = Error::from(errno).about(path.display());
+        self.scan.lock().note_failure(path, error);
     }
 }
 

@@ -18,9 +18,11 @@ use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 
+use super::hidden::Hidden;
 use super::scan::{Scan, Source};
 use crate::error::Errno;
 use crate::store::disk::file::Stamp;
+use crate::store::index;
 
 /// Events are gathered for this long, so that a burst costs one look.
 const GATHERING: Duration = Duration::from_millis(40);
@@ -62,6 +64,8 @@ const EVENTS: WatchFlags = WatchFlags::CREATE
 
 pub struct Watcher {
     source: Source,
+    hidden: Hidden,
+    left_out: HashSet<PathBuf>,
     inotify: Result<OwnedFd, Errno>,
     /// The directory of each watch, relative to SOURCE.
     watched: HashMap<i32, Box<Path>>,
@@ -79,9 +83,11 @@ pub struct Watcher {
 }
 
 impl Watcher {
-    pub fn new(source: Source, poll: Option<Duration>) -> Self {
+    pub fn new(source: Source, hidden: Hidden, poll: Option<Duration>) -> Self {
         Self {
             source,
+            hidden,
+            left_out: HashSet::new(),
             inotify: inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK),
             watched: HashMap::new(),
             root: None,
@@ -91,6 +97,11 @@ impl Watcher {
             unread: None,
             reported: HashSet::new(),
         }
+    }
+
+    /// Keeps these files out of every later scan.
+    pub fn leave_out(&mut self, files: HashSet<PathBuf>) {
+        self.left_out = files;
     }
 
     pub fn scan_all(&mut self) -> Scan {
@@ -109,6 +120,7 @@ impl Watcher {
     pub fn next_changes(&mut self) -> Vec<(PathBuf, Scan)> {
         loop {
             let mut paths = self.wait_for_events();
+            paths.extend(self.hidden.refresh());
             let due = self.unread.take_if(|(_, since)| since.elapsed() >= RETRY);
             paths.extend(due.into_iter().flat_map(|(unread, _)| unread));
             let root = Stamp::of(self.source.dir()).ok();
@@ -153,7 +165,7 @@ impl Watcher {
         let watched = Mutex::new(&mut self.watched);
         let (refusal, is_remote) = (OnceLock::new(), AtomicBool::new(false));
         let inotify = self.inotify.as_ref().map_err(|&errno| errno);
-        let scan = self.source.scan_at(path, |dir| {
+        let mut scan = self.source.scan_at(path, &self.hidden, |dir| {
             match inotify.and_then(|fd| inotify::add_watch(fd, dir.path(), EVENTS)) {
                 Ok(id) => drop(
                     watched
@@ -167,6 +179,7 @@ impl Watcher {
                 is_remote.store(true, Ordering::Relaxed);
             }
         });
+        scan.leave_out(&self.left_out);
         if let Some(errno) = refusal.get() {
             self.report(format!(
                 "cannot watch all of SOURCE ({errno}), so it is polled; raise the fs.inotify limits"
@@ -227,6 +240,8 @@ impl Watcher {
                 let is_dir = flags.contains(ReadFlags::ISDIR) && !self.source.is_file();
                 if is_dir || self.source.wants(name.to_bytes()) {
                     paths.insert(root.join(dir).join(OsStr::from_bytes(name.to_bytes())));
+                } else if name.to_bytes() == index::PLAIN.as_bytes() {
+                    self.hidden.expect_index(&root.join(dir));
                 }
             }
         }

@@ -5,6 +5,7 @@ mod first_index;
 mod mutants;
 mod reindex;
 mod remedies;
+mod repairs;
 mod strict;
 mod verdicts;
 
@@ -95,25 +96,49 @@ fn a_long_run_of_like_findings_is_folded_only_on_a_terminal() {
     assert_eq!(
         subjects.collect::<Vec<_>>(),
         [
-            "pkg0-1.0-1.xpak: has a stale stanza (MTIME)",
-            "pkg1-1.0-1.xpak: has a stale stanza (MTIME)",
-            "pkg10-1.0-1.xpak: has a stale stanza (MTIME)",
-            "and 16 more: has a stale stanza (MTIME)",
+            "pkg0-1.0-1.xpak: has the right content, and only its time differs from the index (MTIME)",
+            "pkg1-1.0-1.xpak: has the right content, and only its time differs from the index (MTIME)",
+            "pkg10-1.0-1.xpak: has the right content, and only its time differs from the index (MTIME)",
+            "and 16 more: has the right content, and only its time differs from the index (MTIME)",
             "pkg9-1.0-1.xpak: has a stanza but no file",
         ]
     );
 }
 
 #[test]
-fn a_terminal_is_told_of_a_source_without_packages_or_index() {
+fn a_source_without_packages_is_always_mentioned_and_one_without_an_index_on_a_terminal() {
     let host = Host::with(Format::Xpak, &["foo"]);
     let on_terminal = |dir| host.sh(&format!("script -qec 'xpakfs check {dir}' /dev/null"));
-    assert_has(&on_terminal("mnt"), "has no packages");
+    assert_eq!(
+        host.sh("xpakfs check mnt 2>&1 >/dev/null"),
+        "xpakfs: SOURCE has no packages\n"
+    );
     assert_eq!(
         host.sh("rm binpkgs/Packages*; xpakfs check binpkgs 2>&1"),
         ""
     );
     assert_has(&on_terminal("binpkgs"), "has no index");
+}
+
+#[test]
+fn two_packages_that_an_older_portage_would_confuse_are_a_warning() {
+    let host = Host::new();
+    for category in ["acct-group", "acct-user"] {
+        let package = Format::Gpkg.build(&with(sample("q"), "CATEGORY", category), PAYLOAD);
+        for pkgdir in ["", "../other/"] {
+            host.put(&format!("{pkgdir}{category}/q/q-1.0-1.gpkg.tar"), &package);
+        }
+    }
+    host.sh("touch -d @9 {binpkgs,other}/*/*/*; rm -r other/acct-user
+        xpakfs check --reindex binpkgs; xpakfs check --reindex other; mv other binpkgs");
+    assert_eq!(
+        host.sh("xpakfs check binpkgs 2>&1 >/dev/null"),
+        "xpakfs: acct-user/q/q-1.0-1.gpkg.tar has the file name, size and mtime of \
+         acct-group/q/q-1.0-1.gpkg.tar, so before Portage 3.0.83 emaint and eclean-pkg drop one \
+         from the index; touch it and run xpakfs check --reindex\n"
+    );
+    let remedy = "touch binpkgs/acct-user/q/*; xpakfs check --reindex binpkgs 2>&1";
+    assert_eq!(host.sh(remedy), "");
 }
 
 #[test]

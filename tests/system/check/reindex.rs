@@ -80,6 +80,73 @@ fn it_adds_refreshes_and_drops_in_one_write_and_keeps_the_rest() {
 }
 
 #[test]
+fn it_names_what_it_adds_and_drops_and_a_dry_run_says_the_same() {
+    let host = Host::with(Format::Xpak, &["edited", "gone", "twice"]);
+    host.add(Format::Xpak, "new", &sample("new"));
+    host.add(
+        Format::Xpak,
+        "edited",
+        &with(sample("edited"), "USE", "longer"),
+    );
+    let repeated = host.index() + &host.stanza(&Format::Xpak.path("twice"));
+    host.put("Packages", repeated.as_bytes());
+    host.sh("rm binpkgs/app-misc/gone/*");
+    let listing = || host.sh("ls -lRa --full-time binpkgs");
+    let (before, plan) = (listing(), host.run(&format!("{REINDEX} --dry-run")));
+    assert_eq!((plan.status, listing()), (0, before));
+
+    let real = host.run(REINDEX);
+    assert_eq!(
+        real.stderr,
+        "xpakfs: added the stanza of app-misc/new/new-1.0-1.xpak\n\
+         xpakfs: dropped the stanza of app-misc/gone/gone-1.0-1.xpak\n\
+         xpakfs: dropped a repeated stanza of app-misc/twice/twice-1.0-1.xpak\n"
+    );
+    let planned = real.stderr.replace("added", "would add");
+    assert_eq!(
+        plan.stderr,
+        planned.replace("dropped", "would drop") + "xpakfs: would write Packages\n"
+    );
+    assert_has(&plan.stdout, "edited-1.0-1.xpak: would replace its digests");
+    assert_eq!(host.sh(&format!("{REINDEX} -n 2>&1")), "");
+    for wrong in ["--dry-run", "--reindex --dry-run --fix"] {
+        assert_eq!(host.run(&format!("xpakfs check {wrong} binpkgs")).status, 2);
+    }
+}
+
+#[test]
+fn a_long_run_of_dropped_stanzas_is_folded_only_on_a_terminal() {
+    let host = Host::with(Format::Xpak, &numbered(20));
+    host.sh("rm -r binpkgs/app-misc");
+    let plan = host.run(&format!("{REINDEX} -n")).stderr;
+    assert_eq!(plan.matches("would drop the stanza of").count(), 20);
+    let shown = host.sh(&format!("script -qec '{REINDEX}' /dev/null"));
+    assert_eq!(shown.matches("dropped the stanza of").count(), 3);
+    assert_has(&shown, "dropped 17 more stanzas");
+}
+
+#[test]
+fn unevaluated_conditionals_are_no_finding_and_get_evaluated() {
+    let host = Host::new();
+    let all = with(sample("foo"), "RDEPEND", "a/b[ssl=,doc?]\n  doc? ( a/c )\n");
+    let all = with(with(all, "IUSE", "doc ssl"), "EAPI", "8");
+    host.add(Format::Xpak, "foo", &all);
+    host.sh(&format!("{REINDEX}; rm binpkgs/Packages.gz"));
+    let evaluated = stanzas(&host);
+    assert_has(&evaluated, "RDEPEND: a/b[ssl]\n");
+    let check_with = |value: &str| {
+        host.run(&format!(
+            "sed -i '/^RDEPEND/c RDEPEND: {value}' binpkgs/Packages; xpakfs check binpkgs"
+        ))
+    };
+    assert_has(&check_with("a/b[doc?]").stdout, "stale stanza (RDEPEND)");
+    assert_eq!(check_with("a/b[ssl]").status, 0);
+    assert_eq!(check_with("a/b[ssl=,doc?] doc? ( a/c )").status, 0);
+    host.sh(REINDEX);
+    assert_eq!(stanzas(&host), evaluated);
+}
+
+#[test]
 fn it_mends_an_index_that_portage_would_misread() {
     for spoil in [
         "sed -i /^VERSION/d Packages",
@@ -254,7 +321,7 @@ fn an_index_that_cannot_be_written_is_a_finding() {
     let (before, outcome) = (host.index(), host.run(REINDEX));
     assert_eq!((outcome.status, host.index()), (1, before));
     assert_has(&outcome.stdout, "Packages: cannot be written: ");
-    assert_has(&outcome.stdout, "has a stale stanza (MTIME)");
+    assert_has(&outcome.stdout, "only its time differs");
 }
 
 #[test]

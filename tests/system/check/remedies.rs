@@ -262,6 +262,19 @@ fn a_new_name_is_never_that_of_another_build() {
 }
 
 #[test]
+fn two_packages_are_never_sent_to_one_path() {
+    let host = Host::with(Format::Xpak, &["foo"]);
+    let found = host.run(
+        "cd binpkgs; for dir in a b; do mkdir $dir; cp app-misc/foo/* $dir; done
+        xpakfs check . | sed 's/: .* to / /; s/ and run.*//'",
+    );
+    assert_eq!(
+        found.stdout,
+        "a/foo-1.0-1.xpak app-misc/foo/foo-1.0-2.xpak\nb/foo-1.0-1.xpak app-misc/foo/foo-1.0-3.xpak\n"
+    );
+}
+
+#[test]
 fn an_empty_file_is_a_finding_unless_a_build_or_a_fetch_is_filling_it() {
     let host = Host::with(Format::Xpak, &["foo"]);
     let path = "app-misc/foo/foo-1.0-2.xpak";

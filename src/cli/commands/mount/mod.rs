@@ -14,10 +14,12 @@ use crate::cli::signals::Signals;
 use crate::cli::{arguments, logging, output, parse, source};
 use crate::error::{At, Errno, Error, Result};
 use crate::fuse::Mount;
-use crate::store::Store;
 use crate::store::history::History;
 use crate::store::recover::recover;
+use crate::store::source::names::Layout;
 use crate::store::source::watch::Watcher;
+use crate::store::source::{Binhost, Hidden};
+use crate::store::{Scan, Source, Store};
 use crate::vfs::{Ending, Vfs};
 
 /// After a signal, how long programs get to close their files.
@@ -53,8 +55,7 @@ pub fn run(arguments: &arguments::Mount) -> Result<ExitCode> {
     let store = Store::new(options.for_saving(history)?);
     // Nobody may be there to answer a later prompt, and the save that caused it would hang.
     store.saver.key().inspect(|key| key.stop_prompting());
-    let mut watcher = Watcher::new(source.clone(), options.poll);
-    let scan = watcher.scan_all();
+    let (mut watcher, scan) = find_packages(&source, &options);
     preflight::warn_of_source(&scan, &mountpoint, &options);
     if !options.fuse.is_read_only {
         recover(&store.indexes, &scan.leftovers);
@@ -86,6 +87,41 @@ pub fn run(arguments: &arguments::Mount) -> Result<ExitCode> {
         log::error!("{error}");
     }
     Ok(output::status(outcome.is_ok()))
+}
+
+/// The flat layout shows the packages of the binhost, and the tree layout every package file.
+fn find_packages(source: &Source, options: &Options) -> (Watcher, Scan) {
+    let hidden = match options.layout {
+        Layout::Flat => Hidden::only_listed(source.dir()),
+        Layout::Tree => Hidden::everything(),
+    };
+    let mut watcher = Watcher::new(source.clone(), hidden, options.poll);
+    let mut scan = watcher.scan_all();
+    // Without symlinks the indexes have nothing to add, and those of a remote SOURCE are slow.
+    if scan.has_links {
+        let binhost = Binhost::of(source, scan.clone());
+        warn_of_unreachable(&binhost);
+        if options.layout == Layout::Flat {
+            scan.leave_out(binhost.link_targets());
+            watcher.leave_out(binhost.link_targets().clone());
+        }
+    }
+    (watcher, scan)
+}
+
+/// Names the first few of the packages that an index lists and the mount does not show.
+fn warn_of_unreachable(binhost: &Binhost<'_>) {
+    let mut packages = binhost.unreachable();
+    for package in packages.by_ref().take(output::LONG_RUN) {
+        let (shown, obstacle) = (
+            binhost.source().relative(package),
+            binhost.obstacle(package),
+        );
+        log::warn!("{} is not shown: {obstacle}", shown.display());
+    }
+    if let more @ 1.. = packages.count() {
+        log::warn!("and {more} more are not shown");
+    }
 }
 
 /// Serves until the mount is gone or a signal comes, and then finishes all that is under way.

@@ -3,7 +3,8 @@
 use super::*;
 
 impl Host {
-    /// Runs a page's blocks of the kind `fence` in order, and compares what each command prints.
+    /// Runs a page's blocks of the kind `fence` in order, and compares what each command prints,
+    /// on standard error too. Indented lines continue a command.
     pub fn assert_transcripts_hold(&self, page: &str, fence: &str) {
         let page = text(Path::new(PROJECT).join(page));
         let fence = format!("```{fence}\n");
@@ -21,8 +22,10 @@ impl Host {
         let steps: Vec<_> = transcript.split("\n$ ").skip(1).collect();
         assert!(steps.len() > 3);
         for step in steps {
-            let (command, expected) = step.split_once('\n').unwrap_or((step, ""));
-            let outcome = self.run(&format!("[ ! -e env ] || . ./env; {command}"));
+            let mut line_ends = step.match_indices('\n').map(|(at, _)| at);
+            let end = line_ends.find(|&at| !step[at..].starts_with("\n  "));
+            let (command, expected) = end.map_or((step, ""), |at| (&step[..at], &step[at + 1..]));
+            let outcome = self.run(&format!("exec 2>&1; [ ! -e env ] || . ./env; {command}"));
             // Times differ from run to run.
             let timeless = |text: &str| {
                 text.lines()
@@ -39,11 +42,10 @@ impl Host {
             assert_eq!(
                 timeless(outcome.stdout.trim_end()),
                 timeless(expected.trim_end()),
-                "{command}\n{}",
-                outcome.stderr
+                "{command}"
             );
             assert!(
-                outcome.stderr.is_empty() && (outcome.status == 0 || command.starts_with("diff")),
+                outcome.status == 0 || command.starts_with("diff"),
                 "{command}: {outcome:?}"
             );
         }

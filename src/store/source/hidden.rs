@@ -16,8 +16,8 @@ use crate::store::index;
 pub struct Hidden {
     /// SOURCE's directory, which may itself be hidden. `None` if the scan takes everything.
     root: Option<PathBuf>,
-    /// By directory. No index is read until a scan meets a hidden directory.
-    indexes: Mutex<Option<HashMap<PathBuf, KnownIndex>>>,
+    /// For each directory above a hidden one that a scan has met, its index if it has one.
+    indexes: Mutex<HashMap<PathBuf, Option<KnownIndex>>>,
 }
 
 /// What one version of an index lists in hidden directories.
@@ -51,32 +51,36 @@ impl Hidden {
             return true;
         };
         let mut indexes = self.indexes.lock();
-        let indexes = indexes.get_or_insert_default();
         top.ancestors().skip(1).any(|above| {
-            if !indexes.contains_key(above) && index_stamp(above).is_some() {
-                indexes.insert(above.to_owned(), KnownIndex::read(root, above));
-            }
-            let known = indexes.get(above);
-            known.is_some_and(|known| known.listing.leads_to(path))
+            let read = || index_stamp(above).map(|_| KnownIndex::read(root, above));
+            let index = indexes.entry(above.to_owned()).or_insert_with(read);
+            (index.as_ref()).is_some_and(|index| index.listing.leads_to(path))
         })
     }
 
-    /// Makes the next `refresh` look at the index in `dir`, which may be new.
+    /// Makes `refresh` look at the index in `dir` from now on, if a scan has missed it there.
     pub(super) fn expect_index(&mut self, dir: &Path) {
-        if let Some(indexes) = self.indexes.get_mut() {
-            indexes.entry(dir.to_owned()).or_default();
+        if let Some(index) = self.indexes.get_mut().get_mut(dir) {
+            index.get_or_insert_default();
         }
+    }
+
+    /// Makes the next scan look for an index again wherever there was none.
+    pub(super) fn forget_absences(&mut self) {
+        self.indexes.get_mut().retain(|_, index| index.is_some());
     }
 
     /// Reads again each index that has changed, and returns the hidden directories in which it has
     /// gained or lost files. It goes by stamps, because no event tells of a symlink's target.
     pub(super) fn refresh(&mut self) -> Vec<PathBuf> {
-        let (Some(root), Some(indexes)) = (&self.root, self.indexes.get_mut()) else {
+        let Some(root) = &self.root else {
             return Vec::new();
         };
         let mut changed = Vec::new();
-        for (dir, known) in indexes {
-            if known.stamp != index_stamp(dir) {
+        for (dir, index) in self.indexes.get_mut() {
+            if let Some(known) = index
+                && known.stamp != index_stamp(dir)
+            {
                 let new = KnownIndex::read(root, dir);
                 let files = known.listing.files.symmetric_difference(&new.listing.files);
                 let tops = files.filter_map(|file| topmost_hidden(root, file.parent()?));

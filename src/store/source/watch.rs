@@ -108,6 +108,7 @@ impl Watcher {
         let (started, dir) = (Instant::now(), self.source.dir().to_owned());
         self.root = Stamp::of(&dir).ok();
         self.needed_interval = None;
+        self.hidden.forget_absences();
         let scan = self.scan(&dir);
         if scan.failures.is_empty() && self.needed_interval.is_none() {
             self.reported.clear();

@@ -160,7 +160,7 @@ impl PackageCheck<'_> {
     }
 
     fn entries(&mut self) {
-        let profile = self.listing.and_then(|it| it.index.profile.as_ref());
+        let profile = self.listing.and_then(|home| home.index.profile.as_ref());
         let file_name = self.path.file_name().unwrap_or_default().as_bytes();
         for fault in metadata::faults(self.draft, file_name, profile) {
             self.add(fault, Remedy::Edit);
@@ -219,7 +219,7 @@ impl PackageCheck<'_> {
             // emerge accepts the stanza, but Portage would write it with conditionals evaluated.
             evaluated
                 .as_ref()
-                .is_some_and(|it| !stanza.outdated(&index.header, it).is_empty())
+                .is_some_and(|fields| !stanza.outdated(&index.header, fields).is_empty())
         } else {
             let (problem, mut remedy) = self.explain(stanza, &stale, &digests, fails_digests);
             if evaluated.is_none() && matches!(remedy, Remedy::Reindex | Remedy::ReindexIfMeant) {

@@ -24,6 +24,13 @@ use crate::text::Printable;
 /// Unmet dependencies are folded sooner, because one binhost may have hundreds of runs of them.
 const LONG_RUN_OF_NEEDS: usize = SHOWN_OF_RUN + 1;
 
+/// What like findings share.
+#[derive(PartialEq, Eq, Hash)]
+struct Gist {
+    problem: String,
+    remedy: String,
+}
+
 /// Counts the files that have like findings. A file's findings come together.
 #[derive(Default)]
 struct Fold {
@@ -141,7 +148,9 @@ fn name_changes(source: &Source, reindexed: &Reindexed, arguments: &arguments::C
 /// A path in a mount stands for the packages that the mount shows, as it does for SOURCE.
 fn survey<'a>(reader: &'a Reader, source: &'a Source, with: &[PathBuf]) -> Result<Survey<'a>> {
     let resolve = |path: &PathBuf| match source::Mounted::at(path) {
-        Some(_) => source::resolve(path, &mut Options::default()).map(|it| it.path().to_owned()),
+        Some(_) => {
+            source::resolve(path, &mut Options::default()).map(|shown| shown.path().to_owned())
+        }
         None => Ok(path.clone()),
     };
     let with: Result<Vec<_>> = with.iter().map(resolve).collect();
@@ -203,12 +212,12 @@ fn print_findings<I: Iterator<Item: Borrow<Finding>>>(
                 Some(..=SHOWN_OF_RUN) => {}
                 Some(number) if number == SHOWN_OF_RUN + 1 => {
                     subject = format!("and {} more", total.files - SHOWN_OF_RUN);
-                    problem = &gist.0;
+                    problem = &gist.problem;
                 }
                 _ => continue,
             }
         }
-        let [problem, remedy] = [problem, &gist.1].map(|text| Printable(text.as_bytes()));
+        let [problem, remedy] = [problem, &gist.remedy].map(|text| Printable(text.as_bytes()));
         writeln!(
             out,
             "{BOLD}{subject}{BOLD:#}: {problem}; {CYAN}{remedy}{CYAN:#}"
@@ -217,10 +226,11 @@ fn print_findings<I: Iterator<Item: Borrow<Finding>>>(
     Ok(())
 }
 
-/// The problem and the remedy that like findings share. Unmet dependencies are alike if they ask
-/// for the same package, by whatever atom.
-fn gist(finding: &Finding) -> (String, String) {
+/// Unmet dependencies are alike if they ask for the same package, by whatever atom.
+fn gist(finding: &Finding) -> Gist {
     let need = finding.missing().map(|missing| format!("need {missing}"));
-    let problem = need.unwrap_or_else(|| finding.problem.clone());
-    (problem, finding.remedy.to_string())
+    Gist {
+        problem: need.unwrap_or_else(|| finding.problem.clone()),
+        remedy: finding.remedy.to_string(),
+    }
 }

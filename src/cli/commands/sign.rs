@@ -70,7 +70,9 @@ pub fn run(arguments: &arguments::Sign) -> Result<ExitCode> {
                     arguments.dry_run,
                     &cache,
                 )),
-                Err(error) if path.extension().is_none_or(|it| it != "rpm") => Some(Err(error)),
+                Err(error) if path.extension().is_none_or(|extension| extension != "rpm") => {
+                    Some(Err(error))
+                }
                 Ok(PackageKind::Xpak) => {
                     counts.lock().xpaks += 1;
                     None

@@ -15,10 +15,13 @@ const TRIES: usize = 10;
 /// The header for these packages and their stanzas, and whether they call for a `Packages.gz`.
 pub fn first(reader: &Reader, packages: &[(&Path, &Fields)]) -> (Block, bool) {
     let mut header = Block::default();
-    let chosts: BTreeSet<_> = packages.iter().map(|(_, it)| field(it, "CHOST")).collect();
+    let chosts: BTreeSet<_> = packages
+        .iter()
+        .map(|(_, fields)| field(fields, "CHOST"))
+        .collect();
     let shared = chosts
         .first()
-        .filter(|it| chosts.len() == 1 && !it.is_empty());
+        .filter(|chost| chosts.len() == 1 && !chost.is_empty());
     header.set("CHOST", shared.copied());
 
     let mut newest_first = packages.to_vec();
@@ -32,7 +35,10 @@ pub fn first(reader: &Reader, packages: &[(&Path, &Fields)]) -> (Block, bool) {
     };
     add_profile(&mut header, &variables);
     // A Portage without this feature would leave the file stale, and clients read it first.
-    let compresses = features.is_empty() || features.split(' ').any(|it| it == "compress-index");
+    let compresses = features.is_empty()
+        || features
+            .split(' ')
+            .any(|feature| feature == "compress-index");
     (header, compresses)
 }
 
@@ -59,9 +65,12 @@ fn add_profile(header: &mut Block, variables: &Variables) {
     let implicit = || implicit.split_whitespace().take(MAX_IMPLICIT);
 
     // Portage saves no USE_EXPAND, without which a client lacks flags such as `elibc_glibc`.
-    let prefixed = implicit().filter(|name| !unprefixed.split(' ').any(|it| it == *name));
+    let prefixed = implicit().filter(|name| !unprefixed.split(' ').any(|other| other == *name));
     let prefixed = prefixed.collect::<Vec<_>>().join(" ");
-    header.set("USE_EXPAND", Some(&*prefixed).filter(|it| !it.is_empty()));
+    header.set(
+        "USE_EXPAND",
+        Some(&*prefixed).filter(|names| !names.is_empty()),
+    );
 
     let fixed = [
         "ARCH",

@@ -87,7 +87,7 @@ fn stage<'a>(
     if header.is_empty() {
         let listed = corrections
             .iter()
-            .filter_map(|it| Some((&*it.package, it.fields.as_ref()?)));
+            .filter_map(|correction| Some((&*correction.package, correction.fields.as_ref()?)));
         (header, makes_gzipped) = header::first(reader, &listed.collect::<Vec<_>>());
     }
     header.mend();

@@ -144,12 +144,9 @@ impl<'a> Arrangement<'a> {
 
 impl Directory {
     pub fn child(&self, name: &[u8]) -> Option<Ino> {
-        let found = self
-            .by_name
-            .binary_search_by_key(&name, |&at| &self.children[at as usize].1);
-        found
-            .ok()
-            .map(|found| self.children[self.by_name[found] as usize].0)
+        let found = (self.by_name).binary_search_by_key(&name, |&at| name_at(&self.children, at));
+        let (ino, _) = &self.children[self.by_name[found.ok()?] as usize];
+        Some(*ino)
     }
 
     pub fn children_after(&self, ino: Ino) -> &[(Ino, Box<[u8]>)] {
@@ -160,6 +157,11 @@ impl Directory {
         self.children.sort_unstable_by_key(|&(ino, _)| ino);
         self.by_name = (0..self.children.len() as u32).collect();
         self.by_name
-            .sort_unstable_by_key(|&at| &self.children[at as usize].1);
+            .sort_unstable_by_key(|&at| name_at(&self.children, at));
     }
+}
+
+fn name_at(children: &[(Ino, Box<[u8]>)], at: u32) -> &[u8] {
+    let (_, name) = &children[at as usize];
+    name
 }

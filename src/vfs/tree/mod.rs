@@ -194,8 +194,13 @@ impl Tree {
                 }
             }
             let is_unread =
-                |folder: &Folder| scan.unread.iter().any(|it| folder.path().starts_with(it));
-            removed.extend(known.into_values().filter(|it| !is_unread(it)).cloned());
+                |folder: &Folder| scan.unread.iter().any(|dir| folder.path().starts_with(dir));
+            removed.extend(
+                known
+                    .into_values()
+                    .filter(|folder| !is_unread(folder))
+                    .cloned(),
+            );
         }
         if added.is_empty() && removed.is_empty() {
             return;

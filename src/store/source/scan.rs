@@ -197,9 +197,9 @@ impl Walk<'_> {
             }
             FileType::RegularFile if source.wants(name.as_bytes()) => self.visit_package(dir, name),
             FileType::RegularFile | FileType::Symlink if name == index::PLAIN => {
-                if topmost_hidden(source.dir(), dir.path()).is_none() {
-                    self.scan.lock().indexes.push(dir.path().to_owned());
-                }
+                let is_visible = topmost_hidden(source.dir(), dir.path()).is_none();
+                let holder = is_visible.then(|| dir.path().to_owned());
+                self.scan.lock().indexes.extend(holder);
             }
             FileType::RegularFile => {
                 let is_ours = |leftover: &Leftover| {

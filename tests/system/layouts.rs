@@ -282,3 +282,15 @@ fn a_listed_file_with_an_odd_path_is_named_and_a_missing_one_is_left_to_check() 
         assert_eq!(complaint.lines().count(), 1);
     }
 }
+
+#[test]
+fn a_save_finds_the_stanza_of_a_package_at_any_depth() {
+    for dir in [".pool/app-misc/foo", "a/b/c/d/foo"] {
+        let host = Host::with(Format::Xpak, &["foo"]);
+        let path = format!("{dir}/foo-1.0-1.xpak");
+        relocate(&host, &Format::Xpak.path("foo"), &path);
+        let _mount = host.mount();
+        host.sh("echo new >mnt/foo-1.0/USE; sync mnt; xpakfs check binpkgs");
+        assert_has(&host.index(), &host.stanza(&path));
+    }
+}

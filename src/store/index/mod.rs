@@ -106,7 +106,12 @@ impl Indexes {
             }
         }
         let is_being_added = |dir: &&Path| marker::pending_listing(dir, package).is_some();
-        Ok(nearby(package).find(is_being_added))
+        // An index that Portage did not write may list a package at any depth. An unreadable file
+        // that far up is most likely another program's, and must not block the save.
+        let mut farther = package.ancestors().skip(1 + nearby(package).count());
+        let lists = |dir: &&Path| self.offsets.lists(dir, package).unwrap_or(false);
+        let near = nearby(package).find(is_being_added);
+        Ok(near.or_else(|| farther.find(lists)))
     }
 
     /// Like `find`, but allows for Portage, which moves a new package into place before it

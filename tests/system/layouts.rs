@@ -294,3 +294,22 @@ fn a_save_finds_the_stanza_of_a_package_at_any_depth() {
         assert_has(&host.index(), &host.stanza(&path));
     }
 }
+
+#[test]
+fn dependencies_are_met_by_the_packages_of_the_binhost_and_by_no_others() {
+    let host = Host::new();
+    let need = "app-misc/lib[elibc_glibc]";
+    let top = with(with(sample("top"), "RDEPEND", need), "EAPI", "8");
+    let lib = with(with(sample("lib"), "USE", "elibc_glibc"), "EAPI", "8");
+    host.add(Format::Xpak, "top", &top);
+    let path = host.add(Format::Xpak, "lib", &without(lib, "RDEPEND"));
+    host.sh(
+        "xpakfs check --reindex binpkgs; sed -i '1i IUSE_IMPLICIT: elibc_glibc' binpkgs/Packages",
+    );
+    relocate(&host, &path, ".pool/lib-1.0-1.xpak");
+    host.sh(LINK_INDEX);
+    let check = "xpakfs check --deps binpkgs/app-misc/top";
+    host.sh(&format!("{check}; xpakfs check --deps binpkgs"));
+    host.sh("sed -i --follow-symlinks '/^CPV.*lib/,/^$/d' binpkgs/Packages");
+    assert_has(&host.run(check).stdout, need);
+}

@@ -22,6 +22,7 @@ use crate::format::name::has_package_extension;
 use crate::format::{Draft, PackageKind};
 use crate::parallel;
 use crate::store::index::{self, GZIPPED, PLAIN};
+use crate::store::source::{Listing, topmost_hidden};
 use crate::store::{Reader, retry_if_stale};
 
 const BUFFER: usize = 128 << 10;
@@ -58,6 +59,11 @@ impl Supply {
         is_wanted: impl Fn(&Path) -> bool,
     ) -> Result<bool> {
         let mut files = below(dir, 3)?;
+        // As in SOURCE, a file in a hidden directory counts only if the index lists it.
+        files.retain(|path| topmost_hidden(dir, path).is_none());
+        files.extend(Listing::read(dir, |_| true).unwrap_or_default().files);
+        files.sort_unstable();
+        files.dedup();
         files.retain(|path| {
             has_package_extension(path.as_os_str().as_bytes()) && path.is_file() && is_wanted(path)
         });
@@ -134,7 +140,7 @@ impl Supply {
 
 /// The flags that the index in `dir` gives to every package.
 pub fn profile(dir: &Path) -> Option<Profile> {
-    let index = index::open(&dir.join(PLAIN)).ok()??;
+    let index = index::open_following(&dir.join(PLAIN)).ok()??;
     let mut header = Block::default();
     header.read_next(&mut BufReader::new(index.file)).ok()?;
     Profile::of_index(&header)
@@ -142,7 +148,8 @@ pub fn profile(dir: &Path) -> Option<Profile> {
 
 /// `None` if Portage would refuse the package for its structure or its entries.
 fn sound_entries(reader: &Reader, path: &Path, profile: Option<&Profile>) -> Result<Option<Draft>> {
-    let opened = reader.open(path)?;
+    let file = path.canonicalize()?;
+    let opened = reader.open(&file)?;
     opened.consistent(opened.package.verify_metadata(&opened.file))?;
     let (entries, name) = (opened.draft()?, path.file_name().unwrap_or_default());
     let is_sound = opened.package.kind() != PackageKind::Rpm

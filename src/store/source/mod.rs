@@ -11,5 +11,6 @@ pub mod watch;
 
 pub use self::binhost::Binhost;
 pub use self::building::is_being_built;
-pub use self::hidden::Hidden;
+pub use self::hidden::{Hidden, topmost_hidden};
+pub use self::listing::Listing;
 pub use self::scan::{Scan, Source};

@@ -107,7 +107,7 @@ fn unwritable(store: KeyStore, user: &str) -> Fault {
     let (writer, advice) = match store {
         KeyStore::Keyboxd => (
             "with use-keyboxd, gpg",
-            "export the keys, take use-keyboxd out of common.conf, and import them again",
+            "export the keys, take use-keyboxd out of common.conf, then import and trust them",
         ),
         KeyStore::Sequoia => (
             "Sequoia's gpg",

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 
 use super::build::Build;
 use super::catalog::Catalog;
-use super::conflict::{Conflict, Conflicts};
+use super::conflict::{Conflict, Conflicts, Keep};
 use super::judge::Judge;
 use super::market::Market;
 use super::miss::Distance;
@@ -19,6 +19,8 @@ use crate::check::finding::{Finding, Remedy};
 use crate::format::metadata::Profile;
 use crate::parallel;
 use crate::store::Reader;
+
+const DELETE: &str = "another build of this version is fine, so this one can be deleted";
 
 pub struct Pkgdir {
     catalog: Catalog,
@@ -61,12 +63,13 @@ impl Pkgdir {
         let mut conflicts = search.find();
         positions.extend(conflicts.keys());
         let spare = spare::find(market, &builds, &positions);
-        let dependents = search.after_deleting(&spare);
+        let kept = search.after_deleting(&spare);
         drop(search);
 
-        let deletion = |at| match dependents.get(&at) {
-            Some(cpv) => format!("rebuild {cpv} to suit the other build, and then delete this one"),
-            None => "another build of this version is fine, so this one can be deleted".to_owned(),
+        let deletion = |at| match kept.get(&at) {
+            Some(Keep::Always) => None,
+            Some(Keep::Until(advice)) => Some(format!("{advice}, and then delete this build")),
+            None => spare.contains(&at).then(|| DELETE.to_owned()),
         };
         let numbered = builds.into_iter().enumerate();
         let failing = numbered
@@ -74,7 +77,7 @@ impl Pkgdir {
             .map(|(at, build)| Failing {
                 build,
                 conflicts: conflicts.remove(&at).unwrap_or_default(),
-                deletion: spare.contains(&at).then(|| deletion(at)),
+                deletion: deletion(at),
             });
         Self {
             failing: failing.collect(),

@@ -74,12 +74,18 @@ fn a_build_stays_while_the_other_would_bring_a_slot_conflict() {
     add(&host, "a/lib-1", &[("RDEPEND", "a/flac:0/12= b/absent")]);
     add(&host, "a/lib-1", &[("RDEPEND", "a/flac:0/14=")]);
     let top = add(&host, "a/top-1", &[("RDEPEND", "a/flac:0/12= a/lib")]);
-    let advice = "; rebuild a/top-1 to suit the other build, and then delete this one\n";
+    let advice = "; rebuild a/top-1, and then delete this build\n";
     assert_has(&findings(&host, "binpkgs"), advice);
 
     fs::remove_file(host.source.join(top)).unwrap();
     add(&host, "a/top-1", &[("RDEPEND", "a/flac:0/14= a/lib")]);
     assert_has(&findings(&host, "binpkgs"), DELETE);
+
+    // Here the build that is fine is the stale one.
+    host.sh("rm binpkgs/a/lib/*");
+    add(&host, "a/lib-1", &[("RDEPEND", "a/flac:0/12=")]);
+    add(&host, "a/lib-1", &[("RDEPEND", "a/flac:0/14= b/absent")]);
+    assert_has(&findings(&host, "binpkgs"), "; add that package\n");
 }
 
 #[test]

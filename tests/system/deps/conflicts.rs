@@ -94,7 +94,7 @@ fn flags_conflict_if_no_one_build_has_them_all() {
         ),
         (
             "x-1 a/lib[x]; top-1 a/x a/lib[-x]",
-            "top-1-1: it needs lib[-x], x-1 needs lib[x]; rebuild one of them so that they agree on x",
+            "top-1-1: it needs lib[-x], x-1 needs lib[x]; rebuild the packages that need lib so that they agree on x",
         ),
     ] {
         let host = host_with(builds);

@@ -17,38 +17,71 @@ pub struct Conflict {
     pub advice: String,
 }
 
-struct Explainer<'a> {
+/// For how long a build must stay, because its replacement would bring a conflict.
+pub enum Keep {
+    /// The replacement is the stale one of the two.
+    Always,
+    /// Until this advice has been followed.
+    Until(String),
+}
+
+/// Its methods return `None` if the search has no steps left to trace the conflict.
+pub struct Explainer<'a> {
     market: Market<'a>,
     builds: &'a [Build],
     outcome: &'a Outcome<'a>,
     /// The position of the build that has the conflict.
     subject: usize,
+    /// Whether the text is for a finding about the subject, and so may call the subject "it".
+    is_for_subject: bool,
 }
 
-impl Conflict {
-    /// `subject` is the position of a build that has a conflict. `None` if the search has no steps
-    /// left to trace it.
+impl<'a> Explainer<'a> {
     pub fn new(
-        market: Market<'_>,
-        builds: &[Build],
-        outcome: &Outcome<'_>,
+        market: Market<'a>,
+        builds: &'a [Build],
+        outcome: &'a Outcome<'a>,
         subject: usize,
-    ) -> Option<Self> {
-        let explainer = Explainer {
+    ) -> Self {
+        Self {
             market,
             builds,
             outcome,
             subject,
-        };
-        Some(Self {
-            name: outcome.slot.package.to_owned(),
-            problem: explainer.problem()?,
-            advice: explainer.advice()?,
+            is_for_subject: true,
+        }
+    }
+
+    pub fn conflict(&self) -> Option<Conflict> {
+        Some(Conflict {
+            name: self.outcome.slot.package.to_owned(),
+            problem: self.problem()?,
+            advice: self.advice()?,
         })
     }
-}
 
-impl<'a> Explainer<'a> {
+    /// The positions of the builds that the search took for deleted, and that avoid the conflict.
+    pub fn builds_to_keep(mut self) -> Option<Vec<(usize, Keep)>> {
+        self.is_for_subject = false;
+        let missed = |builds| Some(self.outcome.trace(self.subject, builds)?.missed);
+        let (newest, _) = self.newest_of(self.outcome.slot.builds)?;
+        let current: BTreeSet<_> = missed(newest)?.into_iter().collect();
+        let advice = self.advice()?;
+        let keep = |at| {
+            if current.contains(&at) {
+                (at, Keep::Always)
+            } else {
+                (at, Keep::Until(advice.clone()))
+            }
+        };
+        Some(
+            missed(self.outcome.slot.builds)?
+                .into_iter()
+                .map(keep)
+                .collect(),
+        )
+    }
+
     /// Names demands until they rule out every build of the slot, which mostly takes two.
     fn problem(&self) -> Option<String> {
         let (mut clashing, mut left) = (Vec::new(), self.outcome.slot.builds);
@@ -108,7 +141,10 @@ impl<'a> Explainer<'a> {
         let flags: BTreeSet<_> = atoms.iter().flat_map(Atom::flags).collect();
         let is_disputed = |&&(flag, is_on): &&(&str, bool)| flags.contains(&(flag, !is_on));
         Some(match flags.iter().find(is_disputed) {
-            Some((flag, _)) => format!("rebuild one of them so that they agree on {flag}"),
+            Some((flag, _)) => {
+                let name = base.name();
+                format!("rebuild the packages that need {name} so that they agree on {flag}")
+            }
             None => format!("build ={} with {}", base.cpv(), use_setting(flags)),
         })
     }
@@ -123,7 +159,7 @@ impl<'a> Explainer<'a> {
     }
 
     fn name(&self, build: usize) -> String {
-        if build == self.subject {
+        if self.is_for_subject && build == self.subject {
             return "it".to_owned();
         }
         clipped(&self.builds[build].cpv())

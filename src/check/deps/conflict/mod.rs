@@ -15,7 +15,8 @@ mod slots;
 
 use std::collections::{HashMap, HashSet};
 
-pub use self::explain::Conflict;
+use self::explain::Explainer;
+pub use self::explain::{Conflict, Keep};
 use self::graph::Graph;
 use self::search::Search;
 use super::build::Build;
@@ -36,16 +37,16 @@ impl<'a> Conflicts<'a> {
         }
     }
 
-    /// The conflicts of each build in which needs meet that are fine on their own, by the build's
-    /// position.
+    /// The conflicts of each build, by its position. A conflict that a build only inherits from a
+    /// dependency is left out.
     pub fn find(&self) -> HashMap<usize, Vec<Conflict>> {
         let (mut found, none) = (HashMap::<_, Vec<_>>::new(), HashSet::new());
         let mut search = Search::new(&self.graph, &none);
         for slot in self.graph.slots() {
             let outcome = search.run(slot);
             for at in outcome.causes() {
-                let conflict = Conflict::new(self.market, self.builds, &outcome, at);
-                if let Some(conflict) = conflict {
+                let explainer = Explainer::new(self.market, self.builds, &outcome, at);
+                if let Some(conflict) = explainer.conflict() {
                     found.entry(at).or_default().push(conflict);
                 }
             }
@@ -53,12 +54,11 @@ impl<'a> Conflicts<'a> {
         found
     }
 
-    /// Those of the `spare` builds without which another build would have a new conflict, each with
-    /// the `CATEGORY/PF` of such a build.
-    pub fn after_deleting(&self, spare: &HashSet<usize>) -> HashMap<usize, String> {
-        let (mut dependents, none) = (HashMap::new(), HashSet::new());
+    /// Those of the `spare` builds without which another build would have a new conflict.
+    pub fn after_deleting(&self, spare: &HashSet<usize>) -> HashMap<usize, Keep> {
+        let (mut kept, none) = (HashMap::new(), HashSet::new());
         if spare.is_empty() {
-            return dependents;
+            return kept;
         }
         let mut before = Search::new(&self.graph, &none);
         let mut after = Search::new(&self.graph, spare);
@@ -66,14 +66,12 @@ impl<'a> Conflicts<'a> {
             let (before, after) = (before.run(slot), after.run(slot));
             let is_new = |at: &usize| !before.has_conflict(*at) && !spare.contains(at);
             for at in after.causes().into_iter().filter(is_new) {
-                let trace = after.trace(at, slot.builds).unwrap_or_default();
-                for missed in trace.missed {
-                    dependents
-                        .entry(missed)
-                        .or_insert_with(|| self.builds[at].cpv());
+                let explainer = Explainer::new(self.market, self.builds, &after, at);
+                for (missed, keep) in explainer.builds_to_keep().unwrap_or_default() {
+                    kept.entry(missed).or_insert(keep);
                 }
             }
         }
-        dependents
+        kept
     }
 }

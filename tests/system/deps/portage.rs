@@ -214,7 +214,7 @@ fn the_recipe_holds() {
             install -D repo/app-misc/foo/foo-1.0.ebuild repo/dev-libs/$name/$name-1.0.ebuild
         done
         sed -i '$a RDEPEND=dev-libs/old' repo/app-misc/*/*.ebuild
-        emerge -BO old new bar foo; emerge -BO foo",
+        emerge -BO old new bar foo",
     );
     host.assert_transcripts_hold("docs/dependencies.md", "console");
 }

@@ -4,6 +4,7 @@ mod advice;
 mod conflicts;
 mod offered;
 mod portage;
+mod remedies;
 
 use crate::support::*;
 

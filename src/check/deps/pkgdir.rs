@@ -60,7 +60,7 @@ impl Pkgdir {
         let typos = Typos::find(market, reader, in_order.iter().map(|&at| &builds[at]));
 
         let search = Conflicts::new(market, &builds);
-        let mut conflicts = search.find();
+        let mut conflicts = search.find(&positions);
         positions.extend(conflicts.keys());
         let spare = spare::find(market, &builds, &positions);
         let kept = search.after_deleting(&spare);

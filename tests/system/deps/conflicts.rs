@@ -86,6 +86,14 @@ fn a_conflict_that_a_client_can_avoid_is_no_finding() {
 }
 
 #[test]
+fn an_unmet_need_is_to_be_mended_first() {
+    let host = host_with("player-1 OLD; top-1 NEW a/player b/absent");
+    assert_eq!(findings(&host, "binpkgs").lines().count(), 1);
+    add(&host, "b/absent-1", &[]);
+    assert_has(&conflicts(&host, "binpkgs"), "rebuild player-1");
+}
+
+#[test]
 fn flags_conflict_if_no_one_build_has_them_all() {
     for (builds, expected) in [
         (

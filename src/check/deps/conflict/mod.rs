@@ -38,13 +38,17 @@ impl<'a> Conflicts<'a> {
     }
 
     /// The conflicts of each build, by its position. A conflict that a build only inherits from a
-    /// dependency is left out.
-    pub fn find(&self) -> HashMap<usize, Vec<Conflict>> {
+    /// dependency is left out. So are the builds in `unmet`, which have unmet needs to mend first.
+    pub fn find(&self, unmet: &HashSet<usize>) -> HashMap<usize, Vec<Conflict>> {
         let (mut found, none) = (HashMap::<_, Vec<_>>::new(), HashSet::new());
         let mut search = Search::new(&self.graph, &none);
         for slot in self.graph.slots() {
             let outcome = search.run(slot);
-            for at in outcome.causes() {
+            for at in outcome
+                .causes()
+                .into_iter()
+                .filter(|at| !unmet.contains(at))
+            {
                 let explainer = Explainer::new(self.market, self.builds, &outcome, at);
                 if let Some(conflict) = explainer.conflict() {
                     found.entry(at).or_default().push(conflict);

@@ -1,6 +1,6 @@
 //! The manual's hook gets to the signed packages before Portage does, however the tree is synced.
 
-use super::portage::{move_in, signed_host};
+use super::portage::move_in;
 use super::*;
 use crate::signed::host_with_keys;
 
@@ -13,6 +13,25 @@ fn recipe(part: &str) -> String {
     block
         .replace("binhost@", "editor@")
         .replace("/etc/portage", "prefix/etc/portage")
+}
+
+/// Signed packages of `foo` and of `bar`, which depends on it and is from the repository `origin`.
+fn signed_host(origin: &str) -> Host {
+    let host = host_with_keys();
+    let bar = with(
+        build("app-misc/bar-1.0", 2, "app-misc/foo"),
+        "repository",
+        origin,
+    );
+    put(&host, &Format::Gpkg.path("bar"), bar);
+    put(
+        &host,
+        &Format::Gpkg.path("foo"),
+        build("app-misc/foo-1.0", 1, ""),
+    );
+    host.sh("echo dev-libs >>repo/profiles/categories
+        xpakfs check --reindex binpkgs; xpakfs sign --key builder@example.org binpkgs");
+    host
 }
 
 fn install_hook(host: &Host) {
@@ -43,13 +62,13 @@ fn move_upstream_of(host: &Host, dir: &str) {
 /// Portage finds nothing left to move, and all three packages are there and signed.
 #[track_caller]
 fn assert_moved(host: &Host) {
-    host.portage("emerge -pK bar; xpakfs check --signatures binpkgs; emaint movebin --check");
+    host.portage("emerge --check-news; xpakfs check --signatures binpkgs; emaint movebin --check");
     assert_eq!(packages(host).len(), 3);
 }
 
 #[test]
 fn the_hook_saves_the_signed_packages_that_a_sync_deletes() {
-    let host = signed_host();
+    let host = signed_host("scratch");
     move_upstream_of(&host, "repo");
     host.portage("cp -a binpkgs start; emerge --sync");
     assert_eq!(packages(&host), [Format::Gpkg.path("foo")]);
@@ -62,30 +81,22 @@ fn the_hook_saves_the_signed_packages_that_a_sync_deletes() {
     assert_moved(&host);
 }
 
-/// Signed packages of `foo` and of `bar`, which depends on it. `ebuilds` are moved to an overlay
-/// that only `repos.conf` names.
-fn build_with_overlay(host: &Host, ebuilds: &str) {
+/// Adds an overlay that only `repos.conf` names, as `mine`.
+fn add_overlay(host: &Host) {
     configure(host, "[mine]\nlocation = $PWD/overlay");
-    host.portage(&format!(
-        "echo RDEPEND=app-misc/foo >>repo/app-misc/bar/bar-1.0.ebuild
-        echo dev-libs >>repo/profiles/categories
-        mkdir -p overlay/{{app-misc,metadata,profiles}}; mv repo/app-misc/{ebuilds} overlay/app-misc
-        printf '%s\n' 'masters = scratch' 'thin-manifests = true' >overlay/metadata/layout.conf
-        FEATURES=binpkg-signing emerge -BO foo bar"
-    ));
+    host.sh(r"mkdir -p overlay/{metadata,profiles}
+        printf '%s\n' 'masters = scratch' 'thin-manifests = true' >overlay/metadata/layout.conf");
 }
 
 #[test]
 fn the_hook_knows_the_main_repository_whatever_its_priority() {
-    let host = host_with_keys();
+    let host = signed_host("mine");
     configure(&host, "priority = 1000");
-    build_with_overlay(&host, "bar");
+    add_overlay(&host);
     install_hook(&host);
+    move_in(&host, "repo");
     host.portage(
-        "echo mine >overlay/profiles/repo_name
-        mkdir repo/profiles/updates
-        echo move app-misc/foo dev-libs/libfoo >repo/profiles/updates/1Q-2026
-        prefix/etc/portage/postsync.d/xpakfs-move",
+        "echo mine >overlay/profiles/repo_name; prefix/etc/portage/postsync.d/xpakfs-move",
     );
     assert_moved(&host);
 }
@@ -93,7 +104,12 @@ fn the_hook_knows_the_main_repository_whatever_its_priority() {
 #[test]
 fn the_hook_knows_an_overlay_by_its_section_in_repos_conf() {
     let host = host_with_keys();
-    build_with_overlay(&host, "*");
+    add_overlay(&host);
+    host.portage(
+        "echo dev-libs >>repo/profiles/categories; mv repo/app-misc overlay
+        echo RDEPEND=app-misc/foo >>overlay/app-misc/bar/bar-1.0.ebuild
+        FEATURES=binpkg-signing emerge -BO foo bar",
+    );
     move_upstream_of(&host, "overlay");
     install_hook(&host);
     host.portage("emerge --sync");
@@ -102,7 +118,7 @@ fn the_hook_knows_an_overlay_by_its_section_in_repos_conf() {
 
 /// A host with the hook, whose mirror has yesterday's snapshot, in which `foo` has moved.
 fn host_with_snapshot() -> Host {
-    let host = signed_host();
+    let host = signed_host("scratch");
     install_hook(&host);
     host.sh("sed -i s/scratch/gentoo/ env repo/profiles/repo_name; cp -a repo gentoo");
     move_in(&host, "gentoo");
@@ -110,10 +126,14 @@ fn host_with_snapshot() -> Host {
         r#"date +%s >gentoo/metadata/timestamp.x; mkdir -p mirror/snapshots
         for days in 1 2; do
             file=mirror/snapshots/gentoo-$(date -ud "$days days ago" +%Y%m%d).tar.xz
-            tar -cJf $file gentoo; md5sum $file >$file.md5sum; echo unsigned >$file.gpgsig
+            tar -cJf $file gentoo; md5sum $file >$file.md5sum; gpg -qbo $file.gpgsig $file
         done
+        # An old Portage always verifies. It is to use gpg, because gemato asks a key server.
+        gpg --export | install -D /dev/stdin prefix/usr/share/openpgp-keys/gentoo-release.asc
+        echo 'exit 127' | install /dev/stdin tools/gemato
         cat >>prefix/etc/portage/make.conf <<EOF
 FEATURES="\${FEATURES} news"
+PORTAGE_GPG_DIR="$GNUPGHOME"
 GENTOO_MIRRORS="$PWD/mirror"
 FETCHCOMMAND="cp \\\${URI} \\\${DISTDIR}/\\\${FILE}"
 EOF"#,

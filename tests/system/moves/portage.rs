@@ -124,7 +124,7 @@ fn random_moves_end_as_portage_ends_them() {
 }
 
 /// Signed packages of `foo` and of `bar`, which depends on it.
-pub fn signed_host() -> Host {
+fn signed_host() -> Host {
     let host = host_with_keys();
     host.portage(
         "echo RDEPEND=app-misc/foo >>repo/app-misc/bar/bar-1.0.ebuild

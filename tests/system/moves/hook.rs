@@ -126,14 +126,13 @@ fn host_with_snapshot() -> Host {
         r#"date +%s >gentoo/metadata/timestamp.x; mkdir -p mirror/snapshots
         for days in 1 2; do
             file=mirror/snapshots/gentoo-$(date -ud "$days days ago" +%Y%m%d).tar.xz
-            tar -cJf $file gentoo; md5sum $file >$file.md5sum; gpg -qbo $file.gpgsig $file
+            tar -cJf $file gentoo; md5sum $file >$file.md5sum; echo unsigned >$file.gpgsig
         done
-        # An old Portage always verifies. It is to use gpg, because gemato asks a key server.
-        gpg --export | install -D /dev/stdin prefix/usr/share/openpgp-keys/gentoo-release.asc
-        echo 'exit 127' | install /dev/stdin tools/gemato
+        # An old Portage always verifies a snapshot, with a program that would ask a key server.
+        ln -s /bin/true tools/gemato
+        install -D /dev/null prefix/usr/share/openpgp-keys/gentoo-release.asc
         cat >>prefix/etc/portage/make.conf <<EOF
 FEATURES="\${FEATURES} news"
-PORTAGE_GPG_DIR="$GNUPGHOME"
 GENTOO_MIRRORS="$PWD/mirror"
 FETCHCOMMAND="cp \\\${URI} \\\${DISTDIR}/\\\${FILE}"
 EOF"#,

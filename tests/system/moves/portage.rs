@@ -93,6 +93,9 @@ fn meanings(host: &Host) -> Vec<(String, BTreeMap<String, String>)> {
 
 #[test]
 fn random_moves_end_as_portage_ends_them() {
+    if !Host::portage_has("moves that keep a package's format", "3.0.82") {
+        return;
+    }
     let host = Host::with_portage(Format::Gpkg);
     host.sh(r#"mkdir -p {repo,overlay}/profiles/updates overlay/metadata
         echo overlay >overlay/profiles/repo_name; echo masters = scratch >overlay/metadata/layout.conf

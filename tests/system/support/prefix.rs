@@ -13,8 +13,8 @@ impl Host {
         host
     }
 
-    /// Whether the Portage under test has `feature`, which came with the version `since`. If it does
-    /// not, this says so aloud.
+    /// Whether the Portage under test has `feature`. `since` is the oldest tested version that has
+    /// it. A test that goes without is named aloud.
     pub fn portage_has(feature: &str, since: &str) -> bool {
         let Ok(version) = std::env::var("XPAKFS_PORTAGE") else {
             return true;

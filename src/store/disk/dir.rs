@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{self, AtFlags, Mode, OFlags, RenameFlags};
 
 use super::file::{Stamp, open_at};
+use super::nfs;
 use crate::error::{At, Errno, Result};
 
 pub struct Dir {
@@ -88,10 +89,12 @@ impl Dir {
     }
 
     pub fn stamp(&self, name: &OsStr) -> Result<Stamp, Errno> {
+        nfs::refresh(self, name.as_ref());
         fs::statat(self, name, AtFlags::SYMLINK_NOFOLLOW).map(Stamp::from)
     }
 
     pub fn open_file(&self, name: &OsStr, flags: OFlags) -> Result<File, Errno> {
+        nfs::refresh(self, name.as_ref());
         open_at(self, name.as_ref(), flags, Mode::empty()).map(File::from)
     }
 

@@ -9,6 +9,7 @@ use std::time::{Duration, SystemTime};
 
 use rustix::fs::{self, FileType, Mode, OFlags, ResolveFlags, Stat};
 
+use super::nfs;
 use crate::error::{Errno, Error, Result};
 use crate::format::Input;
 
@@ -17,7 +18,7 @@ const NANOS: i64 = 1_000_000_000;
 /// One version of a file. Whatever changes the file or its attributes changes the stamp.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Stamp {
-    device: u64,
+    pub(super) device: u64,
     inode: u64,
     pub size: u64,
     /// Nanoseconds since the epoch.
@@ -50,6 +51,7 @@ impl From<Stat> for Stamp {
 
 impl Stamp {
     pub fn of(path: &Path) -> Result<Self> {
+        nfs::refresh(fs::CWD, path);
         Ok(fs::lstat(path)?.into())
     }
 
@@ -109,7 +111,11 @@ pub struct OpenFile {
 
 impl OpenFile {
     pub fn open(path: &Path) -> Result<Self> {
-        Self::new(open_at(fs::CWD, path, OFlags::RDONLY, Mode::empty())?.into())
+        let open = || {
+            nfs::refresh(fs::CWD, path);
+            open_at(fs::CWD, path, OFlags::RDONLY, Mode::empty())
+        };
+        Self::new(nfs::open_despite_replacement(path, open)?.into())
     }
 
     pub fn new(file: File) -> Result<Self> {

@@ -3,6 +3,9 @@
 //!
 //! Our locks belong to the open file and not to the process, so they exclude our own threads as
 //! well as Portage.
+//!
+//! On NFS a lock can be lost: the server takes it from a client that stays silent for longer than
+//! its lease, and does not tell the program. See [`Lock::guard`].
 
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
@@ -13,14 +16,15 @@ use std::time::{Duration, Instant};
 
 use nix::fcntl::{FcntlArg, fcntl};
 use parking_lot::Mutex;
-use rustix::fs::{Mode, NFS_SUPER_MAGIC, OFlags, fchmod, fstatfs};
+use rustix::fs::{Mode, OFlags, fchmod};
 
 use super::dir::Dir;
 use super::file::Stamp;
 use super::interrupt::{self, CHECK_INTERVAL};
 use super::leftover::LeftoverKind;
+use super::nfs::{self, Uncached};
 use super::queue::FirstInLine;
-use crate::error::{At, Errno, Result};
+use crate::error::{At, Errno, Error, Result};
 
 /// The pause between attempts grows from this with the length of the wait.
 const SHORTEST_PAUSE: Duration = Duration::from_micros(200);
@@ -28,12 +32,20 @@ const SHORTEST_PAUSE: Duration = Duration::from_micros(200);
 const PATIENCE: Duration = Duration::from_secs(1);
 /// Many saves wait for one lock, and one line in this time is enough for them all.
 const QUIET: Duration = Duration::from_secs(10);
+/// How often to try a forbidden lock file again, in case its maker has yet to set its mode.
+const OPEN_RETRIES: u32 = 10;
+/// What network filesystems say of an open file that another host has removed. NFS 4 says EBADF if
+/// this client was cut off at the time.
+const GONE: [Errno; 3] = [Errno::NOENT, Errno::STALE, Errno::BADF];
 
 pub struct Lock<'a> {
     dir: &'a Dir,
     lock_name: OsString,
     is_left: bool,
-    _file: File,
+    file: File,
+    stamp: Stamp,
+    /// Present on NFS.
+    uncached: Option<Uncached>,
     _first_in_line: FirstInLine,
 }
 
@@ -97,6 +109,36 @@ impl<'a> Lock<'a> {
         self.dir
     }
 
+    /// Whether another holder has had the lock since it was taken, or has it now. Only NFS is asked.
+    pub fn is_lost(&self) -> bool {
+        // Each holder that writes also removes the lock file, so a lock that can be taken again on
+        // a file that is still in place has kept all writers out.
+        self.uncached.is_some()
+            && (Attempt::Ask.make(&self.file).is_err()
+                || is_in_place(self.dir, &self.lock_name, &self.stamp) != Ok(true))
+    }
+
+    /// Runs `change`, which must be the only change to the locked file. Fails with ESTALE if the
+    /// lock is lost before, so that the caller can start again.
+    ///
+    /// No check can keep the lock from being lost just as the change is sent, and then the change
+    /// may undo another. That at least is not passed over in silence: it fails with EIO.
+    pub fn guard<T>(&self, change: impl FnOnce() -> Result<T>) -> Result<T> {
+        if self.is_lost() {
+            return Err(Error::new(
+                Errno::STALE,
+                "its lock was lost to another host",
+            ));
+        }
+        let changed = change()?;
+        if self.is_lost() {
+            let cause = "it was written, but its lock was lost just then, so a save by another \
+                host may be undone; look for that edit, and run xpakfs check";
+            return Err(Error::new(Errno::IO, cause));
+        }
+        Ok(changed)
+    }
+
     /// `pause` runs after each attempt that finds the lock held, and may fail to end the wait.
     fn take(
         dir: &'a Dir,
@@ -106,30 +148,24 @@ impl<'a> Lock<'a> {
     ) -> Result<Self> {
         let path = dir.join(&lock_name);
         loop {
-            let Some(file) = open_or_create(dir, &lock_name).at(&path)? else {
-                continue;
-            };
-            let mut attempt = Attempt::Ask;
-            while let Err(errno) = attempt.make(&file) {
-                match errno {
-                    nix::Error::EAGAIN | nix::Error::EINTR => attempt = pause()?,
-                    _ => return Err(errno).at(&path),
-                }
-            }
+            let file = open_or_create(dir, &lock_name).at(&path)?;
             // The last holder may have unlinked the file while we waited for it.
-            let locked = Stamp::of_open(&file);
-            match (dir.stamp(&lock_name), locked) {
-                (Ok(named), Ok(locked)) if named.is_same_file(&locked) => {
-                    return Ok(Self {
-                        dir,
-                        lock_name,
-                        is_left: false,
-                        _file: file,
-                        _first_in_line: first_in_line,
-                    });
-                }
-                (Ok(_) | Err(Errno::NOENT | Errno::STALE), _) => {}
-                (Err(errno), _) => return Err(errno).at(&path),
+            let stamp = match lock(&file, &pause).and_then(|()| Stamp::of_open(&file)) {
+                Err(error) if GONE.contains(&error.errno()) => continue,
+                Err(error) if error.errno() == Errno::INTR => return Err(error),
+                stamp => stamp.at(&path)?,
+            };
+            let uncached = Uncached::if_needed_for(dir, stamp.device);
+            if is_in_place(dir, &lock_name, &stamp).at(&path)? {
+                return Ok(Self {
+                    dir,
+                    lock_name,
+                    is_left: false,
+                    file,
+                    stamp,
+                    uncached,
+                    _first_in_line: first_in_line,
+                });
             }
         }
     }
@@ -138,7 +174,8 @@ impl<'a> Lock<'a> {
 impl Drop for Lock<'_> {
     fn drop(&mut self) {
         // A lock file that cannot be removed is harmless: the next holder removes it.
-        if !self.is_left {
+        // After a loss, the file of that name is another holder's.
+        if !self.is_left && !self.is_lost() {
             self.dir.remove(&self.lock_name).ok();
         }
     }
@@ -158,11 +195,28 @@ impl Attempt {
     }
 }
 
+fn lock(lock_file: &File, pause: impl Fn() -> Result<Attempt>) -> Result<()> {
+    let mut attempt = Attempt::Ask;
+    loop {
+        match attempt.make(lock_file) {
+            Ok(_) => return Ok(()),
+            Err(nix::Error::EAGAIN | nix::Error::EINTR) => attempt = pause()?,
+            Err(errno) => return Err(errno.into()),
+        }
+    }
+}
+
+fn is_in_place(dir: &Dir, lock_name: &OsStr, lock_file: &Stamp) -> Result<bool, Errno> {
+    match dir.stamp(lock_name) {
+        Err(Errno::NOENT | Errno::STALE) => Ok(false),
+        named => Ok(named?.is_same_file(lock_file)),
+    }
+}
+
 /// A wait in the kernel costs nothing and shows in `lslocks`. But it cannot be interrupted, and on
 /// NFS it backs off to half a minute.
 fn may_wait_in_kernel(dir: &Dir) -> bool {
-    let is_nfs = fstatfs(dir).is_ok_and(|disk| disk.f_type == NFS_SUPER_MAGIC);
-    !is_nfs && !interrupt::is_possible()
+    !interrupt::is_possible() && Stamp::of_open(dir).is_ok_and(|own| !nfs::holds(dir, own.device))
 }
 
 fn report_wait(lock: &Path) {
@@ -177,22 +231,29 @@ fn report_wait(lock: &Path) {
     }
 }
 
-/// `None` if the file existed for the attempt to create it, and was gone for the attempt to open
-/// it.
-fn open_or_create(dir: &Dir, name: &OsStr) -> Result<Option<File>> {
-    match dir.create(name) {
-        Ok(file) => {
-            // Everyone who shares the directory must be able to open the file and lock it too.
-            fchown(&file, None, Stamp::of_open(dir).ok().map(|dir| dir.gid)).ok();
-            fchmod(&file, Mode::from_raw_mode(0o660)).ok();
-            Ok(Some(file))
+fn open_or_create(dir: &Dir, name: &OsStr) -> Result<File, Errno> {
+    let mut refusals = 0;
+    loop {
+        match dir.create(name) {
+            Err(Errno::EXIST) => {}
+            created => return created.inspect(|file| share(file, dir)),
         }
-        Err(Errno::EXIST) => match dir.open_file(name, OFlags::RDWR) {
-            Err(Errno::NOENT) => Ok(None),
-            result => Ok(Some(result?)),
-        },
-        Err(errno) => Err(errno.into()),
+        match dir.open_file(name, OFlags::RDWR) {
+            Err(Errno::NOENT | Errno::STALE) => {}
+            // A new lock file is private for a moment. On NFS 3 it is closed even to its owner.
+            Err(Errno::ACCESS) if refusals < OPEN_RETRIES => {
+                refusals += 1;
+                thread::sleep(CHECK_INTERVAL);
+            }
+            opened => return opened,
+        }
     }
+}
+
+/// Everyone who shares the directory must be able to open the lock file and lock it too.
+fn share(lock_file: &File, dir: &Dir) {
+    fchown(lock_file, None, Stamp::of_open(dir).ok().map(|dir| dir.gid)).ok();
+    fchmod(lock_file, Mode::from_raw_mode(0o660)).ok();
 }
 
 fn whole_file() -> libc::flock {

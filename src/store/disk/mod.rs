@@ -8,6 +8,7 @@ pub mod file;
 pub mod interrupt;
 pub mod leftover;
 pub mod lock;
+mod nfs;
 pub mod process;
 mod queue;
 pub mod staged;

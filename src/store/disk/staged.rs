@@ -26,6 +26,7 @@ const XATTR_MAX: usize = 64 << 10;
 const MAX_DISCARDED: usize = 4;
 
 pub struct Staged<'a> {
+    lock: &'a Lock<'a>,
     dir: &'a Dir,
     target: &'a OsStr,
     name: OsString,
@@ -38,6 +39,7 @@ impl<'a> Staged<'a> {
         let (dir, name) = (lock.dir(), LeftoverKind::new_staged().name_beside(target));
         let file = dir.create(&name).at(&dir.join(&name))?;
         Ok(Self {
+            lock,
             dir,
             target,
             name,
@@ -92,9 +94,8 @@ impl<'a> Staged<'a> {
 
     /// Replaces the target. The caller syncs the directory.
     pub fn replace(self) -> Result<()> {
-        self.dir
-            .rename(&self.name, self.target)
-            .at(&self.dir.join(self.target))
+        let rename = || Ok(self.dir.rename(&self.name, self.target)?);
+        self.lock.guard(rename).at(&self.dir.join(self.target))
     }
 
     /// Becomes the target durably, and fails with EEXIST if there is one. Returns its version.
@@ -109,10 +110,13 @@ impl<'a> Staged<'a> {
 
     /// Replaces the target durably if it is still the version `expected`, and fails with ESTALE
     /// if it is not. Returns the new version.
-    ///
+    pub fn replace_version(&self, expected: &Stamp) -> Result<Stamp> {
+        self.lock.guard(|| self.check_and_replace(expected))
+    }
+
     /// `rm` and rsync take no lock, and may strike between a check and a rename. An exchange
     /// fails if the target is gone and shows what it displaced, so it can be taken back.
-    pub fn replace_version(&self, expected: &Stamp) -> Result<Stamp> {
+    fn check_and_replace(&self, expected: &Stamp) -> Result<Stamp> {
         let (dir, name, target) = (self.dir, &self.name, self.target);
         if dir.stamp(target)? != *expected {
             return Err(changed_meanwhile());

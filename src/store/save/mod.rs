@@ -169,7 +169,8 @@ impl Saver {
             .as_ref()
             .map(|history| history.begin(path, origin));
         let (dir, name) = Dir::holding(path)?;
-        let mut lock = None;
+        // The lock is kept from one attempt to the next, so that only the first can lose a race.
+        let mut held: Option<Replacement<'_>> = None;
         retry_if_stale(|| {
             let opened = self.reader.open(path)?;
             let before = opened.stamp();
@@ -199,11 +200,12 @@ impl Saver {
 
             self.check_writable(&opened, caller)?;
             let faults = self.tolerated_faults(path, &draft)?;
-            let lock = match &mut lock {
-                Some(lock) => lock,
-                None => lock.insert(self.lock(&dir, name, started)?),
+            held.take_if(|replacement| replacement.lock.is_lost());
+            let replacement = match &mut held {
+                Some(replacement) => replacement,
+                None => held.insert(self.lock(&dir, name, started)?),
             };
-            let replaced = lock.run(opened, Rewrite::Entries(&draft), before_swap);
+            let replaced = replacement.run(opened, Rewrite::Entries(&draft), before_swap);
             if let (Err(_), Some(attempt)) = (&replaced, &attempt) {
                 attempt.retract();
             }

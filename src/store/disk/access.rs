@@ -31,12 +31,17 @@ pub struct Caller {
 }
 
 /// The file that a foreign caller was found to have access to. Others need no permit.
-pub struct Permit(Option<Stamp>);
+pub struct Permit {
+    checked: Option<Stamp>,
+}
 
 impl Permit {
     /// Fails with ESTALE if another file has taken the place of the one that was checked.
     pub fn covers(&self, file: &Stamp) -> Result<()> {
-        if self.0.is_none_or(|checked| checked.is_same_file(file)) {
+        if self
+            .checked
+            .is_none_or(|checked| checked.is_same_file(file))
+        {
             Ok(())
         } else {
             Err(Errno::STALE.into())
@@ -73,7 +78,7 @@ impl Caller {
     /// Fails with EACCES unless a foreign caller could reach `path` and use it as `wanted`.
     pub fn check(&self, path: &Path, wanted: Access) -> Result<Permit> {
         if !self.is_foreign() {
-            return Ok(Permit(None));
+            return Ok(Permit { checked: None });
         }
         let is_in = |gid: u32| gid == self.gid || self.groups().contains(&gid);
         let check = |file: &OwnedFd, wanted: Access| -> Result<()> {
@@ -91,7 +96,8 @@ impl Caller {
             reached = step(reached.as_fd(), name)?;
         }
         check(&reached, wanted)?;
-        Ok(Permit(Some(Stamp::of_open(reached)?)))
+        let checked = Some(Stamp::of_open(reached)?);
+        Ok(Permit { checked })
     }
 
     /// Whether the caller could come upon `path` by listing directories from `root` down.

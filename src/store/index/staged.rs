@@ -38,7 +38,8 @@ impl<'a> StagedIndex<'a> {
             });
         };
         let content = BufReader::with_capacity(BUFFER, &old.file);
-        Self::of(lock, Some(&old), false, content, updates, timing)
+        let makes_gzipped = false;
+        Self::of(lock, Some(&old), makes_gzipped, content, updates, timing)
     }
 
     /// Stages `content`, with `updates` and new times, to follow the locked index `old`.
@@ -63,12 +64,14 @@ impl<'a> StagedIndex<'a> {
             IndexTime::after(&old.stamp, header.get("TIMESTAMP"), timing)
         });
         header.set("TIMESTAMP", Some(&time.timestamp.to_string()));
-        let both = Both::new(&plain.file, gzipped.as_ref().map(|it| &it.file), time);
-        let avoided = [old, old_gzipped.as_ref()].map(|old| time.ambiguous_len(&old?.stamp));
+        let gzipped_file = gzipped.as_ref().map(|staged| &staged.file);
+        let both = Both::new(&plain.file, gzipped_file, time);
         let mut out = BufWriter::with_capacity(BUFFER, both);
         update::write(header, content, updates, &mut out).at(&path)?;
         let both = out.into_inner().map_err(io::Error::from).at(&path)?;
-        both.finish(avoided).at(&path)?;
+        let avoided_len = |old: Option<&OpenFile>| time.ambiguous_len(&old?.stamp);
+        both.finish(avoided_len(old), avoided_len(old_gzipped.as_ref()))
+            .at(&path)?;
 
         let gzipped = gzipped.map(|staged| (staged, old_gzipped.as_ref()));
         let mut files = Vec::new();
@@ -115,17 +118,17 @@ impl<'a> Both<'a> {
         }
     }
 
-    /// Ends the files, and pads one that has its given length. Portage ignores both kinds of
+    /// Ends the files, and pads a file that has the length to avoid. Portage ignores both kinds of
     /// padding: a blank line after the text, and a gzip stream that holds nothing.
-    fn finish(mut self, [plain_len, gzipped_len]: [Option<u64>; 2]) -> io::Result<()> {
-        if Some(self.len) == plain_len {
+    fn finish(mut self, plain_avoids: Option<u64>, gzipped_avoids: Option<u64>) -> io::Result<()> {
+        if Some(self.len) == plain_avoids {
             self.write_all(b"\n")?;
         }
         let Some(gzipped) = self.gzipped else {
             return Ok(());
         };
         let mut file = gzipped.finish()?;
-        if Some(file.stream_position()?) == gzipped_len {
+        if Some(file.stream_position()?) == gzipped_avoids {
             GzEncoder::new(file, Compression::none()).finish()?;
         }
         Ok(())

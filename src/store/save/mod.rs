@@ -235,7 +235,8 @@ impl Saver {
             let (package, file) = (&opened.package, &opened.file);
             let members = opened.consistent(package.signatures(file, key.keyring()))?;
             if trust::is_wholly_signed(&members, key) {
-                cache.insert(&file.stamp, members.iter().flat_map(|it| &it.signatures));
+                let signatures = members.iter().flat_map(|member| &member.signatures);
+                cache.insert(&file.stamp, signatures);
                 return Ok(false);
             }
             trust::check_replaceable(&members, key, admitted).at(path)?;
@@ -283,7 +284,10 @@ impl Saver {
         edit: impl FnMut(&mut Draft) -> Result<()>,
     ) -> Result<Vec<Change>> {
         match run {
-            Run::Real(origin) => Ok(self.save(path, origin, edit, || ())?.0.changes),
+            Run::Real(origin) => {
+                let (saved, ()) = self.save(path, origin, edit, || ())?;
+                Ok(saved.changes)
+            }
             Run::Dry => self.plan(path, edit),
         }
     }

@@ -5,6 +5,8 @@ use std::fmt::Display;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
+use memchr::memmem;
+
 use super::finding::Remedy;
 use super::index::Index;
 use super::placing::{Advice, Misplaced};
@@ -195,7 +197,13 @@ impl PackageCheck<'_> {
             fields.retain(|&(key, _)| key != "CPV");
         }
         let is_legible = !self.opened.package.flaws().iter().any(Flaw::hides_entries);
-        let evaluated = metadata::evaluated(&fields).filter(|_| is_legible);
+        // A stanza that emerge accepts must not become one that it refuses.
+        let word = metadata::UNSATISFIABLE.as_bytes();
+        let evaluated = match stanza.map(|stanza| memmem::find(stanza.bytes(), word)) {
+            Some(None) => metadata::evaluated_harmlessly(&fields),
+            _ => metadata::evaluated(&fields),
+        };
+        let evaluated = evaluated.filter(|_| is_legible);
 
         let Some(stanza) = stanza else {
             // If Portage would not list the package, another finding says why.

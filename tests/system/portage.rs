@@ -81,6 +81,17 @@ fn every_kind_of_save_evaluates_use_conditionals_in_the_stanza() {
 }
 
 #[test]
+fn an_emptied_group_of_an_old_eapi_stays_installable_through_a_save_and_a_reindex() {
+    let host = Host::with_portage(Format::Gpkg);
+    host.portage("sed -i s/EAPI=8/EAPI=6/ repo/app-misc/foo/*.ebuild; emerge -B foo");
+    let _mount = host.mount();
+    host.portage(
+        "echo '|| ( doc? ( app-misc/absent ) )' >mnt/foo-1.0/RDEPEND; sync mnt
+        xpakfs check --deps --reindex mnt; emerge -pK foo",
+    );
+}
+
+#[test]
 fn two_mounts_and_emerge_at_once_lose_no_entry_and_no_stanza() {
     for format in FORMATS {
         let host = Host::with_portage(format);

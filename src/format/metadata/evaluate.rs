@@ -5,6 +5,7 @@ use std::collections::HashSet;
 use std::fmt::{self, Display};
 
 use super::atom::Atom;
+use super::eapi::Eapi;
 use super::groups::{self, GroupKind, Node};
 use super::names;
 use super::rules::{MAX_VALUE, RULES, Rule};
@@ -67,6 +68,21 @@ pub fn evaluated(fields: &Fields) -> Option<Fields> {
         Some((*key, value))
     };
     fields.iter().map(evaluate).collect()
+}
+
+/// Like `evaluated`, but a field stays as it is if evaluating it would break the package. Portage
+/// writes [`UNSATISFIABLE`] in any EAPI, although emerge accepts an emptied group before EAPI 7.
+pub fn evaluated_harmlessly(fields: &Fields) -> Option<Fields> {
+    let mut evaluated = evaluated(fields)?;
+    let (_, eapi) = fields.iter().find(|(key, _)| *key == "EAPI")?;
+    if Eapi::parse(eapi).is_some_and(|eapi| eapi < Eapi::EMPTY_GROUPS_FAIL) {
+        for ((_, value), (_, original)) in evaluated.iter_mut().zip(fields) {
+            if value.contains(UNSATISFIABLE) {
+                value.clone_from(original);
+            }
+        }
+    }
+    Some(evaluated)
 }
 
 /// What a dependency string asks for, given the package's `USE`. Nothing if it is malformed.

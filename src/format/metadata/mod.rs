@@ -18,7 +18,7 @@ mod version;
 
 pub use self::atom::Atom;
 pub use self::eapi::Eapi;
-pub use self::evaluate::{Term, UNSATISFIABLE, evaluated, settled};
+pub use self::evaluate::{Term, UNSATISFIABLE, evaluated, evaluated_harmlessly, settled};
 pub use self::faults::{faults, new_faults};
 pub use self::flags::{BuiltFlags, Profile};
 pub use self::names::{Identity, is_category, package_of};

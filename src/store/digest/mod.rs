@@ -138,7 +138,7 @@ impl Digests {
     /// none, the fields repeat the entries, so that the index stays true to the file.
     pub fn evaluated_stanza(&self, stamp: &Stamp, entries: &Draft) -> Fields {
         let fields = self.stanza(stamp, entries);
-        metadata::evaluated(&fields).unwrap_or(fields)
+        metadata::evaluated_harmlessly(&fields).unwrap_or(fields)
     }
 
     /// The fields for the file with these digests, with USE conditionals as the entries have them.

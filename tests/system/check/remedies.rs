@@ -189,6 +189,11 @@ fn a_gpkg_beyond_repair_is_fetched_again() {
         ),
     ] {
         bench.put(&package);
+        if problem.contains("other/file")
+            && !Host::portage_has("a check for stray metadata", "3.0.82")
+        {
+            continue;
+        }
         bench.assert_refused(problem, REBUILD);
     }
     bench.assert_cured_by("cp whole $foo");

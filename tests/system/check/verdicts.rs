@@ -174,6 +174,9 @@ fn round(seed: u64) {
 
 #[test]
 fn our_verdicts_and_stanzas_are_portages() {
+    if !Host::portage_has("EAPI 9 and today's rules for names", "3.0.82") {
+        return;
+    }
     let rounds = std::env::var("XPAKFS_SEEDS").map_or(1, |rounds| rounds.parse().unwrap());
     (0..rounds).for_each(round);
 }

@@ -89,7 +89,7 @@ fn a_save_that_loses_its_lock_lands_on_top_of_the_others_or_fails() {
     });
     assert_eq!(
         in_guest(&host, "outage.sh"),
-        "early is saved\nlate has failed\nand so has sync\n"
+        "early is saved\nlate has failed\nand so has sync\nssl\n"
     );
     assert_eq!(host.entry(&early, "LOST"), host.entry(&early, "OTHER"));
     assert_eq!(host.entry(&early, "RDEPEND"), "dev-libs/new\n");

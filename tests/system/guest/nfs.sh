@@ -67,9 +67,9 @@ connect() {
         mount -t nfs -o vers=$version $server:$path /srv/$name/binpkgs"
 }
 
-# start NAME [WRAPPER...] mounts xpakfs on a client.
+# start NAME [OPTIONS [WRAPPER...]] mounts xpakfs on a client.
 start() {
-    XDG_STATE_HOME=/srv/$1/state "${@:2}" xpakfs -f "$1/binpkgs" "$1/mnt" 2>"$1.log" &
+    XDG_STATE_HOME=/srv/$1/state "${@:3}" xpakfs -f -o "${2:-rw}" "$1/binpkgs" "$1/mnt" 2>"$1.log" &
     daemons+=($!)
     eventually mountpoint -q "$1/mnt"
 }

@@ -10,11 +10,11 @@ serve
 connect lost 4.2
 connect other 4.2
 start other
-start lost
+start lost poll=0
 mkdir -p stopped/mnt
 ln -s ../lost/binpkgs stopped/binpkgs
 # This daemon stops at its attempt to exchange the files, which comes just before the rename.
-start stopped strace -f -qq -o trace -e trace=renameat2 -e inject=renameat2:signal=STOP:when=1
+start stopped rw strace -f -qq -o trace -e trace=renameat2 -e inject=renameat2:signal=STOP:when=1
 
 # On NFS, flock takes the kind of lock that Portage does.
 exec {index}>other/binpkgs/early/.Packages.portage_lockfile
@@ -44,4 +44,13 @@ wait "$early" && echo "early is saved"
 wait "$late" || echo "late has failed"
 sync lost/mnt
 sync stopped/mnt || echo "and so has sync"
+
+# A client that has a package open replaces it in these two steps. A read in between gets through.
+package=export/binpkgs/late/app-misc/late/late-1.0-1.xpak
+mv $package ${package%/*}/.nfs1
+ls lost/binpkgs/late/app-misc/late
+{ sleep 0.2 && mv ${package%/*}/.nfs1 $package; } &
+read -r flags <lost/mnt/late-1.0/USE
+echo "$flags"
+wait $!
 finish

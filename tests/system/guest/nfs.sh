@@ -5,17 +5,8 @@
 job=$PWD
 clients=()
 
-# The limit only ends a test that would otherwise hang.
-eventually() {
-    local deadline=$((SECONDS + 300))
-    until "$@"; do
-        if ((SECONDS > deadline)); then
-            echo "never happened: $*" >&2
-            return 1
-        fi
-        sleep 0.1
-    done
-}
+# shellcheck source=tests/system/writers/eventually.sh
+source "${BASH_SOURCE[0]%/*}/../writers/eventually.sh"
 
 # Gives the present network namespace the services that NFS 3 needs for locks.
 start_lock_services() {

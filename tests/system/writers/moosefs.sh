@@ -17,17 +17,8 @@ for link in lo near far; do
     ip link set dev $link up
 done
 
-# The limit only ends a test that would otherwise hang.
-eventually() {
-    local deadline=$((SECONDS + 30))
-    until "$@"; do
-        if ((SECONDS > deadline)); then
-            echo "never happened: $*" >&2
-            return 1
-        fi
-        sleep 0.02
-    done
-}
+# shellcheck source=tests/system/writers/eventually.sh
+source "${0%/*}/eventually.sh"
 
 listens() {
     [[ -n $(ss -Hltn "src $address:$1") ]]

@@ -112,7 +112,7 @@ impl Saver {
     /// Fails if the disk is too full to save the package with `edit`, which adds at most `len`
     /// bytes, if the package is small and corrupt, or if the save could not be signed. Other
     /// trouble is left for the save to find.
-    pub fn foresee(
+    pub fn precheck(
         &self,
         path: &Path,
         len: u64,
@@ -125,7 +125,7 @@ impl Saver {
             if opened.stamp().size <= QUICKLY_HASHED {
                 self.check_payload(&opened)?;
             }
-            self.rewriter.foresee_signing(&opened)
+            self.rewriter.precheck_signing(&opened)
         })?;
         let index = self.indexes.find(path).ok().flatten();
         if writable::has_ample_room(path, index, len) {
@@ -174,7 +174,7 @@ impl Saver {
         retry_if_stale(|| {
             let opened = self.reader.open(path)?;
             let before = opened.stamp();
-            self.rewriter.end_foresight(before);
+            self.rewriter.forget_precheck(before);
             // Before the edit, because even a save that changes nothing tells what the file holds.
             writable::check_caller(path, &before, caller)?;
             let mut draft = opened.draft()?;
@@ -302,7 +302,7 @@ impl Saver {
     fn check_savable(&self, opened: &Opened<'_>) -> Result<()> {
         self.check_writable(opened, None)?;
         self.check_payload(opened)?;
-        self.rewriter.foresee_signing(opened)
+        self.rewriter.precheck_signing(opened)
     }
 
     /// What Portage would reject in the edited entries. A strict saver fails if there is any.

@@ -22,7 +22,7 @@ use crate::store::times::PackageTime;
 pub const QUICKLY_HASHED: u64 = 4 << 20;
 
 /// One check of the key and the signatures serves an `open` and the `write` that follows at once.
-const FORESIGHT_LIFE: Duration = Duration::from_millis(100);
+const PRECHECK_LIFE: Duration = Duration::from_millis(100);
 
 const SMALL_CACHE: usize = 256 << 10;
 /// Roughly the memory that the digests or the checkpoint of one package take.
@@ -54,8 +54,8 @@ pub struct Rewriter {
     key: Option<Key>,
     /// The packages that have passed `verify`, or that this process has written.
     verified: Cache<Stamp, ()>,
-    /// When each package passed `foresee_signing` for the edit that is under way.
-    foreseen: Cache<Stamp, Option<Instant>>,
+    /// When each package passed `precheck_signing` for the edit that is under way.
+    prechecked: Cache<Stamp, Option<Instant>>,
     checkpoints: Cache<Stamp, Checkpoint>,
     digests: Cache<Stamp, Arc<Digests>>,
 }
@@ -65,7 +65,7 @@ impl Rewriter {
         Self {
             key,
             verified: Cache::new(SMALL_CACHE),
-            foreseen: Cache::new(SMALL_CACHE),
+            prechecked: Cache::new(SMALL_CACHE),
             checkpoints: Cache::new(SMALL_CACHE),
             digests: Cache::new(SMALL_CACHE),
         }
@@ -93,23 +93,23 @@ impl Rewriter {
     }
 
     /// Fails if the package is signed, and an edit of it could not be signed again right now.
-    pub fn foresee_signing(&self, opened: &Opened<'_>) -> Result<()> {
+    pub fn precheck_signing(&self, opened: &Opened<'_>) -> Result<()> {
         let Some(key) = self.key_for(&opened.package) else {
             return Ok(());
         };
-        let last = self.foreseen.get(&opened.stamp()).flatten();
-        if last.is_none_or(|last| last.elapsed() > FORESIGHT_LIFE) {
+        let last = self.prechecked.get(&opened.stamp()).flatten();
+        if last.is_none_or(|last| last.elapsed() > PRECHECK_LIFE) {
             while_verifying(opened, key, || key.check_usable()).at(opened.path)?;
-            self.foreseen
+            self.prechecked
                 .insert(opened.stamp(), Some(Instant::now()), 0);
         }
         Ok(())
     }
 
-    /// Makes the next `foresee_signing` of this version check again, however soon it comes.
-    pub fn end_foresight(&self, stamp: Stamp) {
-        if self.foreseen.get(&stamp).is_some() {
-            self.foreseen.insert(stamp, None, 0);
+    /// Makes the next `precheck_signing` of this version check again, however soon it comes.
+    pub fn forget_precheck(&self, stamp: Stamp) {
+        if self.prechecked.get(&stamp).is_some() {
+            self.prechecked.insert(stamp, None, 0);
         }
     }
 

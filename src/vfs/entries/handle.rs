@@ -96,7 +96,7 @@ impl Handle {
         let room = room.map_err(|error| error.about(folder.describe(name)))?;
         if intent != Intent::Change {
             let empty = |draft: &mut Draft| draft.write(name, b"");
-            folder.saver().foresee(folder.path(), 0, empty)?;
+            folder.saver().precheck(folder.path(), 0, empty)?;
         }
         let mut handle = Self::new(caller, Party::of(caller.pid), folder, intent);
         handle.room = room;
@@ -227,7 +227,9 @@ impl Handle {
         if self.opener.caller.is_foreign() {
             folder.check_writable(&self.opener.caller)?;
         }
-        folder.saver().foresee(folder.path(), len, snapshot.trial())
+        folder
+            .saver()
+            .precheck(folder.path(), len, snapshot.trial())
     }
 
     /// The file's name and its length after the operation, if the file is an entry.

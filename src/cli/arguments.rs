@@ -185,7 +185,7 @@ pub struct Sign {
 #[derive(Args)]
 #[command(group = ArgGroup::new("lines").required(true).multiple(true))]
 pub struct Move {
-    /// Apply the profiles/updates of this ebuild repository; the first is the main one
+    /// Apply the profiles/updates of this repository, DIR or NAME=DIR; the first is the main one
     #[arg(long, value_name = "DIR", group = "lines", value_hint = ValueHint::DirPath)]
     pub repo: Vec<PathBuf>,
     /// Apply this line to every package: 'move OLD NEW' or 'slotmove ATOM OLD NEW'

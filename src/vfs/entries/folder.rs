@@ -295,8 +295,9 @@ impl Folder {
             let holding = opened.map(compare).transpose()?;
             // Saves swap the file under this lock, so the contents never go back in time.
             let _replacing = self.replacing.lock();
+            let stamp = Stamp::of(self.path()).ok();
             contents = self.lock();
-            let (stamp, edition) = (Stamp::of(self.path()).ok(), contents.edition());
+            let edition = contents.edition();
             if opened.is_some_and(|opened| Some(opened.stamp()) != stamp) {
                 return Err(changed_meanwhile());
             }

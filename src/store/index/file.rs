@@ -40,18 +40,25 @@ pub fn package_of(dir: &Path, stanza: &Block) -> Option<PathBuf> {
     Some(dir.join(path.strip_prefix("/").unwrap_or(path)))
 }
 
-/// Opens an index file that is to be replaced, which only a regular file can be. `None` if there is
-/// nothing at the path, or a directory.
+/// Opens an index file that is to be replaced.
 pub fn open(path: &Path) -> Result<Option<OpenFile>> {
+    let opened = exists(path)?.then(|| OpenFile::open(path));
+    opened.transpose().at(path)
+}
+
+/// False if there is nothing at the path, or a directory. Fails unless the file could be replaced,
+/// which only a regular file can be.
+fn exists(path: &Path) -> Result<bool> {
     match Stamp::of(path).map(|stamp| stamp.kind()) {
-        Ok(FileType::Directory | FileType::Symlink) if path.is_dir() => Ok(None),
+        Ok(FileType::RegularFile) => Ok(true),
+        Ok(FileType::Directory | FileType::Symlink) if path.is_dir() => Ok(false),
         Ok(FileType::Symlink) => {
             let target = path.read_link().unwrap_or_default();
             let cause = format!("it is a symlink to {}", target.display());
             Err(Error::new(Errno::LOOP, cause))
         }
-        Ok(_) => OpenFile::open(path).map(Some),
-        Err(error) if error.errno() == Errno::NOENT => Ok(None),
+        Ok(_) => Err(Error::new(Errno::IO, "not a regular file")),
+        Err(error) if error.errno() == Errno::NOENT => Ok(false),
         Err(error) => Err(error),
     }
     .at(path)
@@ -97,7 +104,7 @@ pub fn has_compress_index(header: &Block) -> bool {
 /// Whether the daemon, and the caller too, may replace the index files in `dir`.
 pub fn check_writable(dir: &Path, caller: Option<&Caller>) -> Result<()> {
     for path in [PLAIN, GZIPPED].map(|name| dir.join(name)) {
-        if open(&path)?.is_some() {
+        if exists(&path)? {
             check_replaceable(&path, caller)?;
         }
     }

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use parking_lot::Mutex;
 
 use super::file::{self, PLAIN, stanza_path};
-use crate::error::{At, Result};
+use crate::error::{At, Errno, Result};
 use crate::format::index::Block;
 use crate::store::disk::file::{OpenFile, Stamp};
 
@@ -50,6 +50,16 @@ impl StanzaOffsets {
     /// Whether the index in `dir` lists the package.
     pub fn lists(&self, dir: &Path, package: &Path) -> Result<bool> {
         let key = self.key(stanza_path(dir, package));
+        // Every save asks this several times, so a known index is not even opened.
+        let stamp = match Stamp::of(&dir.join(PLAIN)) {
+            Err(error) if error.errno() == Errno::NOENT => return Ok(false),
+            stamp => stamp.ok(),
+        };
+        if let Some(table) = self.by_index.lock().get(dir)
+            && Some(table.stamp) == stamp
+        {
+            return Ok(table.offset(key).is_some());
+        }
         let found = self.consult(dir, |table| table.offset(key))?;
         Ok(matches!(found, Some((_, Some(_)))))
     }

@@ -125,7 +125,7 @@ impl Rewriter {
         Ok(digests)
     }
 
-    /// Writes the next version of `old` to `staged`, syncs it, and reads it back.
+    /// Writes the next version of `old` to `staged`, reads it back, and syncs it.
     pub fn rewrite(
         &self,
         old: &Opened<'_>,
@@ -141,8 +141,9 @@ impl Rewriter {
         let finish = || {
             staged.file.set_modified(time.mtime)?;
             staged.take_owner(&old.stamp())?;
-            staged.finish(&old.file)?;
-            read_back(&staged.file, rewrite.entries())
+            // Before the sync, while the disk is at work.
+            read_back(&staged.file, rewrite.entries())?;
+            staged.finish(&old.file)
         };
         if hashing == Hashing::Skipped {
             return write().and_then(|()| finish()).map(|()| None);

@@ -200,8 +200,10 @@ fn an_image_is_what_emerge_installs() {
         let host = Host::with_portage(format);
         host.portage("emerge -B foo; emerge -K foo");
         let _mount = mount_images(&host, "");
-        let found = host.sh("diff -r mnt/foo-1.0/image$PWD/prefix/usr/share prefix/usr/share
-            find mnt/foo-1.0/image -type f -printf '%f\\n'");
+        let found = host.sh(
+            "diff -r mnt/foo-1.0/image$PWD/prefix/usr/share prefix/usr/share
+            find mnt/foo-1.0/image -type f -printf '%f\\n'",
+        );
         assert_eq!(found, "foo.txt\n");
     }
 }

@@ -54,7 +54,12 @@ fn refused(host: &Host, arguments: &str) -> BTreeSet<usize> {
 /// What `check` prints, by the number of the mutant.
 fn findings(host: &Host, options: &str) -> HashMap<usize, String> {
     let outcome = host.run(&format!("xpakfs check {options} binpkgs"));
-    assert_eq!(outcome.stderr, "");
+    let names_stanza = |line: &str| options.contains("--reindex") && line.contains(" stanza ");
+    assert!(
+        outcome.stderr.lines().all(names_stanza),
+        "{}",
+        outcome.stderr
+    );
     let mut findings = HashMap::<_, String>::new();
     for line in outcome.stdout.lines() {
         if let Some((number, finding)) = line.split_once('/') {

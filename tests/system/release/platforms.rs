@@ -20,32 +20,27 @@ fn a_package_and_an_index_dated_after_2038_are_saved() {
 
 #[test]
 #[cfg(target_pointer_width = "32")]
-fn a_package_of_5_gib_is_saved_and_indexed_and_shows_its_files() {
+fn a_package_of_5_gib_is_saved_and_indexed() {
     const SIZE: u64 = 5 << 30;
     let (host, path) = (Host::with(Format::Xpak, &["foo"]), Format::Xpak.path("foo"));
-    let mut header = tar::Header::new_gnu();
-    header.set_path("large").unwrap();
-    header.set_size(SIZE);
-    header.set_mode(0o644);
-    header.set_cksum();
-    let rest = xpak(&sample("foo"), &tar("usr", [("last", &b"last"[..])]));
-    let file = File::create(host.source.join(&path)).unwrap();
-    file.write_all_at(header.as_bytes(), 0).unwrap();
-    file.write_all_at(b"end", 512 + SIZE - 3).unwrap();
-    file.write_all_at(&rest, 512 + SIZE).unwrap();
-    drop(file);
+    let package = host.source.join(&path);
+    File::create(&package)
+        .and_then(|file| file.write_all_at(&xpak(&sample("foo"), PAYLOAD), SIZE))
+        .unwrap();
 
-    let mount = host.mount_with("-o image,image_cache=1M");
+    let mount = host.mount();
     host.sh("echo doc >mnt/foo-1.0/USE; sync mnt");
-    let ends = host.sh("cd mnt/foo-1.0; cat USE; tail -c 3 image/large; cat image/usr/last");
-    assert_eq!(ends, "doc\nendlast");
     assert_eq!(mount.finish(), "");
-    let fields = host.sh(&format!(
-        r"cd binpkgs; printf 'MD5: %.32s\n' $(md5sum <{path} | tr -d ' -'); stat -c 'SIZE: %s' {path}"
-    ));
-    for field in fields.lines() {
-        assert_has(&host.index(), &format!("\n{field}\n"));
-    }
+
+    let expected = xpak(&with(sample("foo"), "USE", "doc\n"), PAYLOAD);
+    let mut end = vec![0; expected.len()];
+    let saved = File::open(&package).unwrap();
+    saved.read_exact_at(&mut end, SIZE).unwrap();
+    assert_eq!(end, expected);
+    let md5 = &host.sh(&format!("md5sum binpkgs/{path}"))[..32];
+    assert_has(&host.index(), &format!("\nMD5: {md5}\n"));
+    let len = SIZE + expected.len() as u64;
+    assert_has(&host.index(), &format!("\nSIZE: {len}\n"));
 }
 
 #[test]

@@ -1,5 +1,5 @@
-//! The signals that end a mount or a command. The first lets it finish what is under way. That may
-//! wait for a lock, so a second one exits at once, which is as safe as a crash.
+//! The signals that end a mount or a command. The first lets it finish the index. That may wait for
+//! a lock, so a second one exits at once, which is as safe as a crash.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -8,16 +8,24 @@ use std::{process, thread};
 
 use nix::sys::signal::{SigSet, Signal};
 
-use crate::error::Result;
+use crate::error::{Errno, Result};
+use crate::store::disk::interrupt::Interruption;
 
 /// Different signals within this time count as one. A service manager may send SIGTERM and SIGHUP.
 const TOGETHER: Duration = Duration::from_millis(250);
+
+/// After a signal, how long a command's saves get to finish, and programs to close their files.
+pub const GRACE: Duration = Duration::from_millis(500);
 
 pub struct Signals(SigSet);
 
 /// Whether a command has been asked to stop.
 #[derive(Clone)]
-pub struct Stop(Arc<AtomicBool>);
+pub struct Stop {
+    is_asked: Arc<AtomicBool>,
+    /// Of the saves that are under way.
+    interruption: Arc<Interruption>,
+}
 
 impl Signals {
     /// Holds the signals back, in this thread and all that it starts. Doing so before mounting
@@ -49,13 +57,33 @@ impl Signals {
 impl Stop {
     /// Must be called before any thread is started that is to outlive the first signal.
     pub fn at_first_signal() -> Result<Self> {
-        let stop = Self(Arc::default());
-        let flag = Arc::clone(&stop.0);
-        Signals::block()?.watch(move || flag.store(true, Ordering::Relaxed));
+        let stop = Self {
+            is_asked: Arc::default(),
+            interruption: Arc::new(Interruption::new(None)),
+        };
+        let asked = stop.clone();
+        Signals::block()?.watch(move || {
+            asked.is_asked.store(true, Ordering::Relaxed);
+            thread::spawn(move || {
+                thread::sleep(GRACE);
+                asked.interruption.interrupt();
+            });
+        });
         Ok(stop)
     }
 
     pub fn is_asked(&self) -> bool {
-        self.0.load(Ordering::Relaxed)
+        self.is_asked.load(Ordering::Relaxed)
+    }
+
+    /// Makes one save. `None` if the command is asked to stop before that, or while it waits.
+    pub fn unless_asked<T>(&self, save: impl FnOnce() -> Result<T>) -> Option<Result<T>> {
+        if self.is_asked() {
+            return None;
+        }
+        match self.interruption.during(save) {
+            Err(error) if error.errno() == Errno::CANCELED => None,
+            saved => Some(saved),
+        }
     }
 }

@@ -7,6 +7,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use crate::load::LANE_WIDTH;
+use crate::signed::host_with_keys;
 use crate::support::*;
 
 fn start(host: &Host, script: &str) -> Child {
@@ -134,6 +135,25 @@ fn a_caller_that_is_only_queued_can_be_killed() {
     assert_eq!(host.index().matches("USE: new\n").count(), LANE_WIDTH);
     assert_eq!(host.entries(&paths[0]), sample("pkg0"));
     assert_eq!(host.entries(&paths[1]), sample("pkg1"));
+}
+
+#[test]
+fn a_command_that_waits_for_a_lock_stops_at_the_first_signal_and_changes_nothing() {
+    let (host, path) = (host_with_keys(), Format::Gpkg.path("foo"));
+    host.fill(Format::Gpkg, &["foo"]);
+    let (before, _lock) = (host.bytes(&path), host.lock("Packages"));
+    for command in [
+        "sign --key editor@example.org",
+        "move --rule 'move dev-libs/old dev-libs/new'",
+    ] {
+        let mut command = start(&host, &format!("exec xpakfs {command} binpkgs >said 2>&1"));
+        eventually("the save", || host.is_staged(&path));
+        send(&command, Signal::SIGINT);
+        eventually("its end", || command.try_wait().unwrap().is_some());
+        assert_eq!(command.wait().unwrap().code(), Some(1));
+        assert_has(&text(host.root.join("said")), "interrupted; run it again");
+        assert!(host.bytes(&path) == before && !host.is_staged(&path));
+    }
 }
 
 #[test]

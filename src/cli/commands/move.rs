@@ -77,21 +77,25 @@ pub fn run(arguments: &arguments::Move) -> Result<ExitCode> {
     }
 
     let shown = |path| format!("{BOLD}{}{BOLD:#}", output::package(&source, path));
-    let copies = runner.run(&plan.copies, |copy| {
-        let (from, to) = (output::package(&source, copy.original), shown(&copy.path));
-        let made = copy.make(&store.saver, &rules, run);
-        (
-            copy.original,
-            made.map(|()| Some(format!("{moved} {from} to {to}"))),
-        )
-    });
-    let updates = runner.run(&plan.updates, |&package| {
-        let line = moves::update(&store.saver, &rules, package, run).map(|changes| {
-            let summary = output::summary(&changes);
-            (!changes.is_empty()).then(|| format!("{updated} {}: {summary}", shown(package)))
-        });
-        (package, line)
-    });
+    let copies = runner.run(
+        &plan.copies,
+        |copy| copy.original,
+        |copy| {
+            let (from, to) = (output::package(&source, copy.original), shown(&copy.path));
+            let made = copy.make(&store.saver, &rules, run);
+            made.map(|()| Some(format!("{moved} {from} to {to}")))
+        },
+    );
+    let updates = runner.run(
+        &plan.updates,
+        |&package| package,
+        |&package| {
+            moves::update(&store.saver, &rules, package, run).map(|changes| {
+                let summary = output::summary(&changes);
+                (!changes.is_empty()).then(|| format!("{updated} {}: {summary}", shown(package)))
+            })
+        },
+    );
     runner.progress.finish_and_clear();
     let closed = store.saver.close();
     if !arguments.dry_run && copies < plan.copies.len() {
@@ -138,7 +142,8 @@ impl<'a> Runner<'a> {
     fn run<'s, T: Sync>(
         &mut self,
         steps: &'s [T],
-        take: impl Fn(&'s T) -> Outcome<'a> + Sync,
+        package_of: impl Fn(&'s T) -> &'a Path + Sync,
+        take: impl Fn(&'s T) -> Result<Option<String>> + Sync,
     ) -> usize {
         let stop = self.stop.clone();
         let (mut waiting, mut next, mut done) = (BTreeMap::new(), 0, 0);
@@ -152,7 +157,8 @@ impl<'a> Runner<'a> {
         });
         let numbered: Vec<_> = steps.iter().enumerate().collect();
         parallel::for_each(&numbered, |&(number, step)| {
-            let outcome = (!stop.is_asked()).then(|| take(step));
+            let taken = stop.unless_asked(|| take(step));
+            let outcome = taken.map(|line| (package_of(step), line));
             report.lock()(number, outcome);
         });
         done

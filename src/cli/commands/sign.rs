@@ -64,12 +64,11 @@ pub fn run(arguments: &arguments::Sign) -> Result<ExitCode> {
             Some(Ok(false))
         } else {
             match store.reader.open(path).map(|opened| opened.package.kind()) {
-                Ok(PackageKind::Gpkg) => Some(store.saver.sign(
-                    path,
-                    &arguments.from,
-                    arguments.dry_run,
-                    &cache,
-                )),
+                Ok(PackageKind::Gpkg) => stop.unless_asked(|| {
+                    store
+                        .saver
+                        .sign(path, &arguments.from, arguments.dry_run, &cache)
+                }),
                 Err(error) if path.extension().is_none_or(|extension| extension != "rpm") => {
                     Some(Err(error))
                 }

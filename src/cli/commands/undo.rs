@@ -52,12 +52,15 @@ pub fn run(arguments: &arguments::Undo) -> Result<ExitCode> {
 
     let (mut is_complete, mut is_needless) = (true, true);
     for step in steps(&saves) {
-        if stop.is_asked() {
-            complain("interrupted; run xpakfs log --commands to see what is left to undo");
+        let Some(undone) = stop.unless_asked(|| step.take(&store, &author)) else {
+            // A count would now include the saves of this undo.
+            complain(match author.job {
+                Job::StepBack(_) => "interrupted; run it again to undo the rest",
+                _ => "interrupted; xpakfs log shows what it has undone",
+            });
             is_complete = false;
             break;
-        }
-        let undone = step.take(&store, &author);
+        };
         is_needless &= matches!(&undone, Ok(Undone::Entries { changes, .. }) if changes.is_empty());
         is_complete &= report(&source, step.package, undone, arguments.dry_run);
     }

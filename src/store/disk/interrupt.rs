@@ -1,8 +1,7 @@
-//! Ending work whose caller has been killed.
+//! Ending work whose caller has been killed, or whose command has been asked to stop.
 //!
-//! A thread that serves a request of the mount has a current [`Interruption`]. Waits call [`check`],
-//! and a save calls [`commit`] just before it replaces the package. On any other thread both
-//! always succeed.
+//! A thread that does such work has a current [`Interruption`]. Waits call [`check`], and a save
+//! calls [`commit`] just before it replaces the package. On any other thread both always succeed.
 
 use std::cell::RefCell;
 use std::sync::Arc;
@@ -46,7 +45,7 @@ impl Interruption {
     }
 
     /// Runs `work` with this as the thread's current interruption.
-    pub fn during(self: &Arc<Self>, work: impl FnOnce()) {
+    pub fn during<T>(self: &Arc<Self>, work: impl FnOnce() -> T) -> T {
         struct Restore(Option<Arc<Interruption>>);
         impl Drop for Restore {
             fn drop(&mut self) {
@@ -54,7 +53,7 @@ impl Interruption {
             }
         }
         let _restore = Restore(CURRENT.replace(Some(Arc::clone(self))));
-        work();
+        work()
     }
 
     /// Quick requests are spared the look in /proc.
@@ -81,12 +80,12 @@ impl Interruption {
     }
 }
 
-/// Whether this thread serves a request.
+/// Whether this thread's work can be interrupted.
 pub fn is_possible() -> bool {
     CURRENT.with_borrow(Option::is_some)
 }
 
-/// Fails if the current request has been interrupted.
+/// Fails if the current work has been interrupted.
 pub fn check() -> Result<()> {
     require(|current| !current.is_interrupted())
 }

@@ -375,16 +375,13 @@ fn an_interrupted_undo_leaves_the_index_right_and_the_next_goes_on() {
     let said = host.root.join("said");
     let mut undo = undo.stderr(File::create(&said).unwrap()).spawn().unwrap();
     eventually("the wait", || text(&said).contains("waiting for the lock"));
-    host.sh(&format!(
-        "kill -INT {0}; timeout 30 sh -c 'while grep -q ShdPnd.*2$ /proc/{0}/status; do :; done'",
-        undo.id()
-    ));
+    host.sh(&format!("kill -INT {}", undo.id()));
+    eventually("the end of undo", || undo.try_wait().unwrap().is_some());
     drop(lock);
     assert_eq!(undo.wait().unwrap().code(), Some(1));
     assert_has(&text(&said), "interrupted");
     host.assert_indexed(&paths);
-    assert_eq!(host.leftovers(), "");
-    assert_has(&host.index(), "USE: new");
+    assert_eq!(host.entry(&format.path("pkg30"), "USE"), "new\n");
     host.sh("xpakfs undo binpkgs");
     assert!(!host.index().contains("USE: new"));
 }

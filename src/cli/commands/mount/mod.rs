@@ -6,11 +6,10 @@ use std::path::{self, Path};
 use std::process::ExitCode;
 use std::sync::{Arc, mpsc};
 use std::thread;
-use std::time::Duration;
 
 use crate::cli::daemon::{self, Side};
 use crate::cli::options::Options;
-use crate::cli::signals::Signals;
+use crate::cli::signals::{GRACE, Signals};
 use crate::cli::{arguments, logging, output, parse, source};
 use crate::error::{At, Errno, Error, Result};
 use crate::fuse::Mount;
@@ -21,9 +20,6 @@ use crate::store::source::watch::Watcher;
 use crate::store::source::{Binhost, Hidden};
 use crate::store::{Scan, Source, Store};
 use crate::vfs::{Ending, Vfs};
-
-/// After a signal, how long programs get to close their files.
-const GRACE: Duration = Duration::from_millis(500);
 
 pub fn run(arguments: &arguments::Mount) -> Result<ExitCode> {
     let options = Options::new(&arguments.options);

@@ -111,6 +111,9 @@ pub fn suggestion(source: &Path) -> Option<String> {
     if let Some(namesake) = NAMESAKES.iter().find(is_meant) {
         return Some(namesake.tip.to_owned());
     }
+    if ["sync", "umount"].contains(&typed) {
+        return Some(format!("run '{typed} MOUNTPOINT', without 'xpakfs'"));
+    }
     if typed == "help" {
         return Some("did you mean 'xpakfs --help'?".to_owned());
     }

@@ -371,10 +371,7 @@ impl Vfs {
 
     pub fn unlink(&self, caller: &Caller, file: &Name) -> Result<()> {
         let folder = self.folder(file.dir)?;
-        if self.open_folders.is_being_removed(caller, file.dir) {
-            // `rmdir` is bound to fail, so the entries must not go first.
-            return Err(Errno::PERM.into());
-        }
+        self.open_folders.refuse_removal(caller, &folder)?;
         entries::unlink(caller, &folder, &file.name)
     }
 

@@ -151,3 +151,9 @@ fn the_daemon_keeps_no_descriptor_that_it_inherits() {
         ));
     }
 }
+
+#[test]
+fn sync_taken_for_a_command_of_ours_gets_a_tip() {
+    let complaint = Host::new().fails("xpakfs sync mnt");
+    assert_has(&complaint, "run 'sync MOUNTPOINT', without 'xpakfs'");
+}

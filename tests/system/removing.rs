@@ -7,7 +7,7 @@ fn removing_a_folder_fails_and_leaves_the_package_untouched() {
     let options = ["", "-o strict", "-o image", "-o layout=tree"];
     for (options, format) in options.iter().zip(FORMATS.into_iter().cycle()) {
         let (host, path) = (Host::with(format, &["foo"]), format.path("foo"));
-        let (_mount, before) = (host.mount_with(options), host.bytes(&path));
+        let (mount, before) = (host.mount_with(options), host.bytes(&path));
         for command in [
             "rm -r mnt/*",
             "rm -rf mnt/*/",
@@ -20,6 +20,10 @@ fn removing_a_folder_fails_and_leaves_the_package_untouched() {
             host.fails(command);
             assert_eq!(host.bytes(&path), before, "{options} {command}");
         }
+        assert_has(
+            &mount.log(),
+            "its folder cannot be removed; delete this file",
+        );
     }
 }
 

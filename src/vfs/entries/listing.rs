@@ -1,6 +1,7 @@
 //! Listing a folder. A file that stays is listed exactly once, whatever happens to the others.
 
 use std::collections::HashMap;
+use std::mem;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -9,7 +10,7 @@ use parking_lot::Mutex;
 use super::folder::Folder;
 use super::program::Program;
 use super::reading::admit;
-use crate::error::Result;
+use crate::error::{At, Errno, Error, Result};
 use crate::format::environment::VIEW;
 use crate::format::is_file_name;
 use crate::store::disk::access::Caller;
@@ -31,6 +32,8 @@ struct OpenFolder {
     opener: Option<u32>,
     /// The names that it had when its listing began.
     names: Option<Names>,
+    /// Its opener has been refused as a remover, and the log has said why.
+    is_refused: bool,
 }
 
 impl OpenFolders {
@@ -42,24 +45,36 @@ impl OpenFolders {
             ino: folder.ino(),
             opener: caller.pid,
             names: None,
+            is_refused: false,
         };
         self.by_id.lock().insert(id, open);
         Ok(id)
     }
 
-    /// Whether the caller is emptying the folder in order to remove it, as `rm -r` does. It has
-    /// the folder open then, which `rm FOLDER/*` has not.
-    pub fn is_being_removed(&self, caller: &Caller, folder: Ino) -> bool {
-        let Some(thread) = caller.pid else {
-            return false;
+    /// Fails if the caller is emptying the folder in order to remove it, as `rm -r` does, since
+    /// `rmdir` is bound to fail. The caller has the folder open then, which `rm FOLDER/*` has not.
+    pub fn refuse_removal(&self, caller: &Caller, folder: &Folder) -> Result<()> {
+        let (Some(thread), ino) = (caller.pid, folder.ino()) else {
+            return Ok(());
         };
-        let is_callers = |open: &OpenFolder| open.ino == folder && open.opener == Some(thread);
+        let is_callers = |open: &OpenFolder| open.ino == ino && open.opener == Some(thread);
         let has_opened = self.by_id.lock().values().any(is_callers);
         // A shell that expands a pattern and then becomes `rm` has closed the folder, but the
         // release may not have arrived yet.
-        has_opened
+        let is_removing = has_opened
             && Program::of(caller) == Program::Remover
-            && Process::of(thread).has_open(folder.0, Descriptors::All) != Some(false)
+            && Process::of(thread).has_open(ino.0, Descriptors::All) != Some(false);
+        if !is_removing {
+            return Ok(());
+        }
+        let mut by_id = self.by_id.lock();
+        let open = by_id.values_mut().find(|open| is_callers(open));
+        if open.is_some_and(|open| mem::replace(&mut open.is_refused, true)) {
+            return Err(Errno::PERM.into());
+        }
+        let cause =
+            "its folder cannot be removed; delete this file, and run xpakfs check --reindex";
+        Err(Error::new(Errno::PERM, cause)).at(folder.path())
     }
 
     pub fn close(&self, id: u64) {

@@ -74,7 +74,7 @@ pub fn warn_of_source(scan: &Scan, mountpoint: &Path, options: &Options) {
     if !options.fuse.is_read_only
         && let Err(error) = saver.check_any_writable(&scan.packages)
     {
-        log::warn!("nothing in SOURCE can be saved by this user (-o ro only reads): {error}");
+        log::warn!("nothing in SOURCE can be saved by this user: {error}");
     }
 }
 

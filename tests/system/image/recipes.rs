@@ -17,7 +17,7 @@ fn the_recipes_hold() {
     for name in ["gcc-15.2.0", "busybox-1.37.0", "foo-1.0-1", "foo-1.0-2"] {
         put_payload(&host, Format::Xpak, name, &tar_of(&host, name, "--zstd"));
     }
-    host.assert_transcripts_hold("docs/recipes.md", "console image");
+    host.assert_transcripts_hold("docs/image.md", "console image");
 }
 
 #[test]

@@ -22,7 +22,7 @@ fn the_recipe_holds_and_fetches_little_of_a_package() {
         "echo export URL=http://{} no_proxy=127.0.0.1 >env",
         server.address
     ));
-    host.assert_transcripts_hold("docs/recipes.md", "console remote");
+    host.assert_transcripts_hold("docs/image.md", "console remote");
 
     let log = text(&server.log);
     for (_, name) in others {

@@ -63,6 +63,7 @@ fn clients_and_portage_lose_no_entry_and_no_stanza(nfs_version: &str) {
     assert_eq!(entries, expected);
     assert_eq!(host.index().matches("\nCPV: ").count(), 1 + 4 * EDITS);
     host.portage("xpakfs check binpkgs; emaint binhost --check");
+    host.sh("rm -f binpkgs/.Packages.portage_lockfile");
     assert_eq!(host.leftovers(), "");
     // A host that ends with a prefix has its test run again with each older Portage.
     host.sh("rm -r prefix");

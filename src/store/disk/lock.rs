@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 
 use nix::fcntl::{FcntlArg, fcntl};
 use parking_lot::Mutex;
-use rustix::fs::{Mode, OFlags, fchmod};
+use rustix::fs::{Mode, OFlags, Timespec, Timestamps, UTIME_NOW, fchmod, futimens};
 
 use super::dir::Dir;
 use super::file::Stamp;
@@ -34,6 +34,10 @@ const PATIENCE: Duration = Duration::from_secs(1);
 const QUIET: Duration = Duration::from_secs(10);
 /// How often to try a forbidden lock file again, in case its maker has yet to set its mode.
 const OPEN_RETRIES: u32 = 10;
+/// The lock file that Portage waits for, which on NFS is never removed. A client only renames a file
+/// that it has open, and removes it after the unlock. Portage can lock it just before that, and then
+/// takes it for the real one on NFS 4, or stops with ESTALE on NFS 3.
+const KEPT_ON_NFS: &str = ".Packages.portage_lockfile";
 /// What network filesystems say of an open file that another host has removed. NFS 4 says EBADF if
 /// this client was cut off at the time.
 const GONE: [Errno; 3] = [Errno::NOENT, Errno::STALE, Errno::BADF];
@@ -111,11 +115,12 @@ impl<'a> Lock<'a> {
 
     /// Whether another holder has had the lock since it was taken, or has it now. Only NFS is asked.
     pub fn is_lost(&self) -> bool {
-        // Each holder that writes also removes the lock file, so a lock that can be taken again on
-        // a file that is still in place has kept all writers out.
-        self.uncached.is_some()
-            && (Attempt::Ask.make(&self.file).is_err()
-                || is_in_place(self.dir, &self.lock_name, &self.stamp) != Ok(true))
+        // Each holder touches or removes the lock file.
+        let is_untouched = || {
+            let named = self.dir.stamp(&self.lock_name);
+            named.is_ok_and(|named| named.is_same_content(&self.stamp))
+        };
+        self.uncached.is_some() && (Attempt::Ask.make(&self.file).is_err() || !is_untouched())
     }
 
     /// Runs `change`, which must be the only change to the locked file. Fails with ESTALE if the
@@ -157,10 +162,21 @@ impl<'a> Lock<'a> {
             };
             let uncached = Uncached::if_needed_for(dir, stamp.device);
             if is_in_place(dir, &lock_name, &stamp).at(&path)? {
+                let is_nfs = uncached.is_some();
+                let is_left = is_nfs && lock_name == KEPT_ON_NFS;
+                if is_left {
+                    // A file that root has made must not shut out the directory's owner for good.
+                    fchown(&file, Stamp::of_open(dir).ok().map(|dir| dir.uid), None).ok();
+                }
+                let stamp = if is_nfs {
+                    touch(&file).at(&path)?
+                } else {
+                    stamp
+                };
                 return Ok(Self {
                     dir,
                     lock_name,
-                    is_left: false,
+                    is_left,
                     file,
                     stamp,
                     uncached,
@@ -204,6 +220,20 @@ fn lock(lock_file: &File, pause: impl Fn() -> Result<Attempt>) -> Result<()> {
             Err(errno) => return Err(errno.into()),
         }
     }
+}
+
+/// Gives the file the server's time, which anyone may do who can write to it.
+fn touch(lock_file: &File) -> Result<Stamp> {
+    let now = Timespec {
+        tv_sec: 0,
+        tv_nsec: UTIME_NOW,
+    };
+    let times = Timestamps {
+        last_access: now,
+        last_modification: now,
+    };
+    futimens(lock_file, &times)?;
+    Stamp::of_open(lock_file)
 }
 
 fn is_in_place(dir: &Dir, lock_name: &OsStr, lock_file: &Stamp) -> Result<bool, Errno> {

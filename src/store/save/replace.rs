@@ -98,10 +98,12 @@ impl Replacement<'_> {
         drop(opened);
         let unlink = || {
             announce();
-            if dir.stamp(self.name)? != before {
-                return Err(changed_meanwhile());
-            }
-            dir.remove(self.name).and_then(|()| dir.sync())
+            self.lock.guard(|| {
+                if dir.stamp(self.name)? != before {
+                    return Err(changed_meanwhile());
+                }
+                dir.remove(self.name).and_then(|()| dir.sync())
+            })
         };
         match self.indexes.find_when_settled(path)? {
             Some(index) => self.indexes.remove(index, path, dir, self.started, unlink),

@@ -22,7 +22,7 @@ pub struct Step<'a> {
 /// The entries that an undo leaves as they are, by name.
 pub type PassedOver = BTreeMap<Vec<u8>, Obstacle>;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Obstacle {
     ChangedSince,
     OtherBuild,
@@ -106,6 +106,10 @@ impl<'a> Step<'a> {
                 Ok(())
             })?,
         };
+        if passed_over.values().any(|&why| why == Obstacle::OtherBuild) {
+            // A payload that has rotted looks like another build, but calls for another remedy.
+            saver.check_payload(&store.reader.open(self.package)?)?;
+        }
         Ok(Undone::Entries {
             changes,
             passed_over,

@@ -330,7 +330,7 @@ impl Saver {
     }
 
     /// Fails if a save would refuse the package because it does not match its stanza's digests.
-    fn check_payload(&self, opened: &Opened<'_>) -> Result<()> {
+    pub fn check_payload(&self, opened: &Opened<'_>) -> Result<()> {
         if opened.package.has_own_digests() {
             return Ok(());
         }

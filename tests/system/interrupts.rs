@@ -11,8 +11,11 @@ use crate::signed::host_with_keys;
 use crate::support::*;
 
 fn start(host: &Host, script: &str) -> Child {
-    let mut shell = host.command("bash");
-    shell.args(["-c", script]).stderr(Stdio::null());
+    // Tests that run as a background job have SIGINT ignored.
+    let mut shell = host.command("env");
+    shell
+        .args(["--default-signal", "bash", "-c", script])
+        .stderr(Stdio::null());
     shell.spawn().unwrap()
 }
 

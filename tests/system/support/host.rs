@@ -111,7 +111,7 @@ impl Host {
             ),
             ("MD5", hex::encode(md5::Md5::digest(&bytes))),
             ("PATH", path.to_owned()),
-            ("RDEPEND", entry("RDEPEND")),
+            ("RDEPEND", without_bare_groups(&entry("RDEPEND"))),
             ("SHA1", hex::encode(sha1::Sha1::digest(&bytes))),
             ("SIZE", bytes.len().to_string()),
             ("USE", entry("USE")),
@@ -320,6 +320,18 @@ impl Replacements {
         }
         count
     }
+}
+
+/// In a stanza, Portage leaves out the parentheses that mean nothing.
+fn without_bare_groups(dependencies: &str) -> String {
+    let is_balanced = dependencies.matches('(').count() == dependencies.matches(')').count();
+    if !is_balanced || dependencies.contains(['|', '?']) {
+        return dependencies.to_owned();
+    }
+    let atoms = dependencies
+        .split(' ')
+        .filter(|word| !["(", ")"].contains(word));
+    atoms.collect::<Vec<_>>().join(" ")
 }
 
 /// `pkg0`, `pkg1` and so on.

@@ -13,7 +13,9 @@ const MAX_CORES: usize = 64;
 /// How many jobs to run at once: `XPAKFS_JOBS`, or else the number of cores.
 pub fn cores() -> usize {
     static CORES: LazyLock<usize> = LazyLock::new(|| {
-        let chosen = env::var("XPAKFS_JOBS").ok().and_then(|it| it.parse().ok());
+        let chosen = env::var("XPAKFS_JOBS")
+            .ok()
+            .and_then(|jobs| jobs.parse().ok());
         let cores = chosen.or_else(|| thread::available_parallelism().ok());
         cores.map_or(1, NonZero::get).min(MAX_CORES)
     });
@@ -40,7 +42,9 @@ pub fn for_each<T: Sync>(items: &[T], job: impl Fn(&T) + Sync) {
 pub fn both<A: Send, B>(first: impl FnOnce() -> A + Send, second: impl FnOnce() -> B) -> (A, B) {
     thread::scope(|scope| {
         let (first, second) = (scope.spawn(first), second());
-        let first = first.join().unwrap_or_else(|it| panic::resume_unwind(it));
+        let first = first
+            .join()
+            .unwrap_or_else(|cause| panic::resume_unwind(cause));
         (first, second)
     })
 }

@@ -67,7 +67,9 @@ impl Draft {
     /// A digest of the entries' names and values, whatever their order. History stores it.
     pub fn digest(&self) -> Vec<u8> {
         let records = self.records.iter();
-        let sorted: BTreeMap<_, _> = records.map(|it| (&it.name, &it.value)).collect();
+        let sorted: BTreeMap<_, _> = records
+            .map(|record| (&record.name, &record.value))
+            .collect();
         let mut state = blake2b_simd::Params::new().hash_length(32).to_state();
         for part in sorted.into_iter().flat_map(<[_; 2]>::from) {
             state.update(&(part.len() as u64).to_be_bytes());

@@ -84,7 +84,7 @@ impl Signature {
 impl Signed {
     /// Whether Portage accepts the member.
     pub fn is_trusted(&self) -> bool {
-        deciding(&self.signatures).is_some_and(|it| it.standing == Standing::Trusted)
+        deciding(&self.signatures).is_some_and(|signature| signature.standing == Standing::Trusted)
     }
 }
 
@@ -93,10 +93,10 @@ pub fn deciding(signatures: &[Signature]) -> Option<&Signature> {
     use Standing::{Bad, Lapsed, Unknown};
     let fatal = signatures
         .iter()
-        .filter(|it| matches!(it.standing, Lapsed | Unknown | Bad));
+        .filter(|signature| matches!(signature.standing, Lapsed | Unknown | Bad));
     fatal
-        .max_by_key(|it| it.standing)
-        .or_else(|| signatures.iter().min_by_key(|it| it.standing))
+        .max_by_key(|signature| signature.standing)
+        .or_else(|| signatures.iter().min_by_key(|signature| signature.standing))
 }
 
 /// Completes "the package is ...".

@@ -25,7 +25,7 @@ pub fn run(arguments: &arguments::Log) -> Result<ExitCode> {
         let commands = history::commands(&all);
         for command in commands
             .iter()
-            .filter(|it| is_recent(it.time, arguments.since))
+            .filter(|command| is_recent(command.time, arguments.since))
         {
             writeln!(out, "{}", output::command(command))?;
             if arguments.patch {

@@ -203,7 +203,7 @@ pub fn needs_signature(name: &str) -> bool {
 fn is_known_tar(header: &[u8]) -> bool {
     let is_number = |field: Option<&[u8]>| match field {
         Some([0x80 | 0xff, ..]) => true,
-        field => field.is_some_and(|it| it.iter().all(|byte| b"01234567 \0".contains(byte))),
+        field => field.is_some_and(|bytes| bytes.iter().all(|byte| b"01234567 \0".contains(byte))),
     };
     let has_known_magic = match header.get(257..265) {
         Some(b"ustar\x0000") => true,

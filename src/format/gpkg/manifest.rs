@@ -131,7 +131,7 @@ impl Manifest {
         let has_both = |line| {
             [BLAKE2B, SHA512]
                 .iter()
-                .all(|it| listed_digest(line, it).is_some())
+                .all(|hash| listed_digest(line, hash).is_some())
         };
         member_name(self.lines.iter().find(|line| !has_both(line))?)
     }

@@ -65,7 +65,7 @@ fn verify_manifest(
         if !Manifest::parse(&covered).is_ok_and(|covered| covered.lines() == manifest.lines()) {
             let good = signatures
                 .iter_mut()
-                .filter(|it| it.standing <= Standing::Expired);
+                .filter(|signature| signature.standing <= Standing::Expired);
             good.for_each(|signature| signature.standing = Standing::Bad);
         }
     }

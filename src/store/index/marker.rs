@@ -3,9 +3,6 @@
 
 use std::path::{Path, PathBuf};
 
-use parking_lot::Mutex;
-use rustix::fs::{AtFlags, CWD, linkat};
-
 use super::file::{check_writable, nearby};
 use crate::error::{Errno, Result};
 use crate::store::disk::access::Caller;
@@ -13,49 +10,12 @@ use crate::store::disk::dir::Dir;
 use crate::store::disk::file::Stamp;
 use crate::store::disk::leftover::Marker;
 
-/// Some filesystems go through all the names of an inode whenever they sync one of them.
-const MAX_LINKS: u32 = 32;
-
-/// Makes markers. A link costs much less than a new inode, so in a run of saves each marker is
-/// another name of the one before it.
-#[derive(Default)]
-pub struct Markers {
-    last_created: Mutex<Option<Created>>,
-}
-
-struct Created {
-    path: PathBuf,
-    stamp: Stamp,
-    links: u32,
-}
-
-impl Markers {
-    /// Puts a marker beside `package`, which is in `dir`. Returns false if it was there already.
-    pub fn create(&self, dir: &Dir, package: &Path, marker: &Marker) -> Result<bool> {
-        let path = path(package, marker);
-        let name = path.file_name().unwrap_or_default();
-        let mut last = self.last_created.lock();
-        if let Some(last) = last.as_mut().filter(|last| last.links < MAX_LINKS)
-            && linkat(CWD, &last.path, dir, name, AtFlags::empty()).is_ok()
-        {
-            // Recovery trusts a marker's owner, and another user may have replaced our file.
-            let is_ours =
-                |new: Stamp| new.is_same_content(&last.stamp) && new.uid == last.stamp.uid;
-            if dir.stamp(name).is_ok_and(is_ours) {
-                last.links += 1;
-                return Ok(true);
-            }
-            dir.remove(name)?;
-        }
-        match dir.create(name) {
-            Ok(file) => {
-                let (stamp, links) = (Stamp::of_open(file)?, 1);
-                *last = Some(Created { path, stamp, links });
-                Ok(true)
-            }
-            Err(Errno::EXIST) => Ok(false),
-            Err(errno) => Err(errno.into()),
-        }
+/// Puts a marker beside `package`, which is in `dir`. Returns false if it was there already.
+pub fn create(dir: &Dir, package: &Path, marker: &Marker) -> Result<bool> {
+    match dir.create(&marker.name_beside(package.file_name().unwrap_or_default())) {
+        Ok(_) => Ok(true),
+        Err(Errno::EXIST) => Ok(false),
+        Err(errno) => Err(errno.into()),
     }
 }
 
@@ -101,34 +61,4 @@ pub fn remove(package: &Path, markers: &[Marker]) {
 
 fn path(package: &Path, marker: &Marker) -> PathBuf {
     package.with_file_name(marker.name_beside(package.file_name().unwrap_or_default()))
-}
-
-#[cfg(test)]
-mod tests {
-    use std::fs;
-    use std::os::unix::fs::MetadataExt;
-
-    use super::*;
-
-    #[test]
-    fn markers_share_inodes_up_to_a_limit_but_never_another_files() {
-        let scratch = tempfile::tempdir().unwrap();
-        let dir = Dir::open(&scratch.path().canonicalize().unwrap()).unwrap();
-        let (markers, marker) = (Markers::default(), Marker::Listing(0));
-        let package = |number: u32| dir.path().join(number.to_string());
-        let links_of_new = |number| {
-            assert!(markers.create(&dir, &package(number), &marker).unwrap());
-            fs::metadata(path(&package(number), &marker))
-                .unwrap()
-                .nlink()
-        };
-        assert!((1..=MAX_LINKS).all(|number| links_of_new(number) == u64::from(number)));
-        assert_eq!(links_of_new(100), 1);
-
-        fs::write(path(&package(100), &marker), "another's").unwrap();
-        assert_eq!(links_of_new(101), 1);
-        fs::remove_file(path(&package(101), &marker)).unwrap();
-        assert_eq!(links_of_new(102), 1);
-        assert!(!markers.create(&dir, &package(1), &marker).unwrap());
-    }
 }

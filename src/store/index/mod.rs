@@ -30,7 +30,6 @@ pub use self::file::{
     GZIPPED, PLAIN, check_writable, has_compress_index, nearby, open, open_following, package_of,
     read, stanza_path,
 };
-use self::marker::Markers;
 use self::namesakes::Namesakes;
 use self::offsets::StanzaOffsets;
 use self::pending::{Pending, SavedVersion};
@@ -80,7 +79,6 @@ struct NewFile<'a> {
 pub struct Indexes {
     reader: Arc<Reader>,
     offsets: StanzaOffsets,
-    markers: Markers,
     backlog: Backlog,
     /// Held during a flush. The value is how long the last flush kept the indexes locked.
     flushing: Mutex<Duration>,
@@ -91,7 +89,6 @@ impl Indexes {
         Self {
             reader,
             offsets: StanzaOffsets::default(),
-            markers: Markers::default(),
             backlog: Backlog::default(),
             flushing: Mutex::default(),
         }
@@ -242,7 +239,7 @@ impl Indexes {
         let before = change.replaced.copied().or_else(|| dir.stamp(name).ok());
         let mut created = Vec::new();
         let marked = pending.markers.iter().try_for_each(|marker| {
-            let is_new = self.markers.create(dir, package, marker)?;
+            let is_new = marker::create(dir, package, marker)?;
             created.extend(is_new.then(|| marker.clone()));
             Ok(())
         });

@@ -1,5 +1,5 @@
-//! MD5 (RFC 1321) over fast-md5's block function, which is a quarter quicker than portable code.
-//! That crate's own hasher cannot be cloned, and a checkpoint must be.
+//! MD5 (RFC 1321) over fast-md5's block function. That crate's own hasher cannot be cloned, and a
+//! checkpoint must be. With the `md-5` crate instead, hashing a large package takes 27% longer.
 
 use fast_md5::{BLOCK_SIZE, transform};
 

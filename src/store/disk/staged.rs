@@ -150,6 +150,9 @@ impl<'a> Staged<'a> {
     /// Freeing a file's blocks can take as long as writing them, and happens when the file is last
     /// closed. One thread does that for all saves. While its queue is full, each save frees its own
     /// file.
+    ///
+    /// Freeing 256 MiB takes 60 ms on ext4, a seventh of that package's save. Small saves gain
+    /// nothing.
     fn discard_in_background(&self) {
         static QUEUE: LazyLock<SyncSender<File>> = LazyLock::new(|| {
             let (queue, files) = mpsc::sync_channel(MAX_DISCARDED);

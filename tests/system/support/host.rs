@@ -152,20 +152,23 @@ impl Host {
     /// Both index files are right about these packages.
     #[track_caller]
     pub fn assert_indexed(&self, paths: &[impl AsRef<str>]) {
-        let index = self.index();
-        paths
-            .iter()
-            .for_each(|path| assert_has(&index, &format!("\n\n{}", self.stanza(path.as_ref()))));
-        assert_eq!(
-            filter("gzip", "-dc", &self.bytes("Packages.gz")),
-            self.bytes("Packages")
-        );
-        let [plain, gzipped] = ["Packages", "Packages.gz"]
-            .map(|name| fs::metadata(self.source.join(name)).unwrap().mtime());
-        assert_eq!(plain, gzipped);
-        // A new host's index has its TIMESTAMP as its mtime, and a saved one five seconds more.
-        let timestamp = if plain == 1000 { plain } else { plain - 5 };
-        assert_has(&index, &format!("TIMESTAMP: {timestamp}\n"));
+        let unzipped = || filter("gzip", "-dc", &self.bytes("Packages.gz"));
+        for index in [self.index(), String::from_utf8_lossy(&unzipped()).into()] {
+            for path in paths {
+                assert_has(&index, &format!("\n\n{}", self.stanza(path.as_ref())));
+            }
+        }
+        // An index that was written twice in one second is written again in the next, and that can
+        // fall between any two of these looks.
+        eventually("index files that agree in content and time", || {
+            let [plain, gzipped] = ["Packages", "Packages.gz"]
+                .map(|name| fs::metadata(self.source.join(name)).unwrap().mtime());
+            // A new host's index has its TIMESTAMP as its mtime, and a saved one five seconds more.
+            let timestamp = if plain == 1000 { plain } else { plain - 5 };
+            plain == gzipped
+                && unzipped() == self.bytes("Packages")
+                && self.index().contains(&format!("TIMESTAMP: {timestamp}\n"))
+        });
     }
 
     /// The hidden files in SOURCE.

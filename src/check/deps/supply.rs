@@ -61,7 +61,8 @@ impl Supply {
         let mut files = below(dir, 3)?;
         // As in SOURCE, a file in a hidden directory counts only if the index lists it.
         files.retain(|path| topmost_hidden(dir, path).is_none());
-        files.extend(Listing::read(dir, |_| true).unwrap_or_default().files);
+        let listing = Listing::read(dir, |_| true).unwrap_or_default();
+        files.extend(listing.files.into_iter().map(PathBuf::from));
         files.sort_unstable();
         files.dedup();
         files.retain(|path| {

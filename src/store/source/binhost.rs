@@ -158,23 +158,25 @@ impl<'a> Binhost<'a> {
     /// Looks for each listed file that the scan has not found.
     fn find_unscanned(&mut self) {
         let listings = self.pkgdirs.values();
-        let mut unscanned: HashSet<_> = listings.flat_map(|listing| &listing.files).collect();
+        let listed = listings.flat_map(|listing| &listing.files);
+        let mut unscanned: HashSet<&Path> = listed.map(Box::as_ref).collect();
         for (package, _) in &self.scan.packages {
-            unscanned.remove(package);
+            unscanned.remove(package.as_path());
         }
         unscanned.retain(|file| self.is_in_view(file));
         for file in unscanned {
             let on_the_way = file.ancestors().take_while(|&dir| dir != self.source.dir());
             if let Some(link) = on_the_way.filter(|path| path.is_symlink()).last() {
-                self.unreachable.insert(file.clone(), Some(link.to_owned()));
+                self.unreachable
+                    .insert(file.to_owned(), Some(link.to_owned()));
             } else if let Some(stamp) = Stamp::of(file).ok().filter(is_package) {
                 let name = file.file_name().unwrap_or_default();
                 let leaves = file.components().any(|part| part == Component::ParentDir);
                 if self.source.wants(name.as_bytes()) && !leaves {
                     // It has been built since the scan.
-                    self.scan.packages.push((file.clone(), stamp));
+                    self.scan.packages.push((file.to_owned(), stamp));
                 } else {
-                    self.unreachable.insert(file.clone(), None);
+                    self.unreachable.insert(file.to_owned(), None);
                 }
             }
         }

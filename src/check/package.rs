@@ -199,9 +199,11 @@ impl PackageCheck<'_> {
         let is_legible = !self.opened.package.flaws().iter().any(Flaw::hides_entries);
         // A stanza that emerge accepts must not become one that it refuses.
         let word = metadata::UNSATISFIABLE.as_bytes();
-        let evaluated = match stanza.map(|stanza| memmem::find(stanza.bytes(), word)) {
-            Some(None) => metadata::evaluated_harmlessly(&fields),
-            _ => metadata::evaluated(&fields),
+        let is_accepted = stanza.is_some_and(|stanza| memmem::find(stanza.bytes(), word).is_none());
+        let evaluated = if is_accepted {
+            metadata::evaluated_harmlessly(&fields)
+        } else {
+            metadata::evaluated(&fields)
         };
         let evaluated = evaluated.filter(|_| is_legible);
 

@@ -3,13 +3,13 @@
 pub mod deps;
 mod finding;
 mod index;
+pub mod namesakes;
 mod package;
 mod placing;
 mod rebuilds;
 mod report;
 mod signatures;
 mod stanza;
-pub mod twins;
 
 use std::collections::{HashMap, HashSet};
 use std::path::Path;

@@ -9,7 +9,7 @@ use std::process::ExitCode;
 use indicatif::ProgressBar;
 
 use crate::check::deps::{Survey, Unmet};
-use crate::check::{Finding, Reindexed, Report, StanzaChange, check, read_when_settled, twins};
+use crate::check::{Finding, Reindexed, Report, StanzaChange, check, namesakes, read_when_settled};
 use crate::cli::options::Options;
 use crate::cli::output::{self, BOLD, CYAN, LONG_RUN, SHOWN_OF_RUN, complain, complain_of_each};
 use crate::cli::{arguments, source};
@@ -112,7 +112,7 @@ fn warn(binhost: &Binhost<'_>, arguments: &arguments::Check) {
         strays.map(|index| format!("{index} has no packages of its own, and is left alone")),
         |more| format!("and {more} more such indexes"),
     );
-    let pairs = twins::find(binhost).into_iter().map(|[one, other]| {
+    let pairs = namesakes::find(binhost).into_iter().map(|[one, other]| {
         format!(
             "{} has the file name, size and mtime of {}, so before Portage 3.0.83 emaint and \
              eclean-pkg drop one from the index; touch it and run xpakfs check --reindex",

@@ -18,22 +18,26 @@ fn commands(host: &Host, arguments: &str) -> String {
 #[test]
 fn one_undo_takes_back_a_whole_command_whatever_tool_it_was() {
     let names = numbered(3);
-    for (format, script) in FORMATS.into_iter().cycle().zip([
+    let saved_at_once = [
         "sed -i s/old/new/ mnt/*/RDEPEND",
         "sed -i.old s/ssl/gtk/ mnt/*/USE",
         "ruby -pi -e '$_.upcase!' mnt/*/RDEPEND",
         "echo a >new; for dir in mnt/*; do install new $dir/SLOT; done",
         "for dir in mnt/*; do echo a >new; mv new $dir/CFLAGS; done",
         "for dir in mnt/*; do echo a >$dir/draft; mv $dir/draft $dir/USE; done",
-        "for dir in mnt/*; do : >$dir/USE; done",
-    ]) {
+    ];
+    // An emptied file is saved after its `close`, which only a command on the mount waits for.
+    let saved_later = ("for dir in mnt/*; do : >$dir/USE; done", "mnt");
+    let cases = saved_at_once.map(|script| (script, "binpkgs"));
+    let cases = cases.into_iter().chain([saved_later]);
+    for (format, (script, source)) in FORMATS.into_iter().cycle().zip(cases) {
         let host = Host::with(format, &names);
         let _mount = host.mount();
         jobs(
             &host,
             &format!("(echo earlier >mnt/pkg0-1.0/NOTES)\n({script})"),
         );
-        let report = host.sh("xpakfs undo mnt");
+        let report = host.sh(&format!("xpakfs undo {source}"));
         assert!(report.starts_with("undoing "), "{report}");
         assert_eq!(report.matches("restored").count(), 3, "{script}");
         for name in &names[1..] {

@@ -84,7 +84,8 @@ impl Display for Remedy {
         match self {
             Self::Rebuild => write!(f, "rebuild it or fetch it again"),
             Self::DeleteIfRebuiltAs(later) => {
-                let (later, rebuild) = (later.display(), Self::Rebuild);
+                let later = later.display();
+                let rebuild = Self::Rebuild;
                 write!(
                     f,
                     "if {later} replaces it, delete it and {REINDEX}, else {rebuild}"

@@ -29,12 +29,16 @@ pub struct Index {
 impl Index {
     /// `None` if `dir` has no index of Portage's.
     pub fn read(dir: &Path, binhost: &Binhost<'_>, report: &mut Report) -> Result<Option<Self>> {
-        let (source, path) = (binhost.source(), dir.join(index::PLAIN));
+        let source = binhost.source();
+        let path = dir.join(index::PLAIN);
         let Some(plain) = index::open_following(&path)? else {
             return Ok(None);
         };
-        let (mut stanzas, mut problems) = (HashMap::new(), Vec::new());
-        let (mut count, mut is_well_formed, mut has_gap) = (0_usize, true, false);
+        let mut stanzas = HashMap::new();
+        let mut problems = Vec::new();
+        let mut count = 0_usize;
+        let mut is_well_formed = true;
+        let mut has_gap = false;
         let mut lacks_paths = false;
         let header = index::read(&plain.file, |stanza, _| {
             is_well_formed &= stanza.is_well_formed();
@@ -162,7 +166,8 @@ fn mismatch(mut plain: OpenFile, gzipped: OpenFile) -> io::Result<Option<&'stati
 }
 
 fn digest(content: impl io::Read) -> io::Result<Vec<u8>> {
-    let (mut sha1, content) = (Sha1::new(), BufReader::with_capacity(64 << 10, content));
+    let mut sha1 = Sha1::new();
+    let content = BufReader::with_capacity(64 << 10, content);
     feed(content, |bytes| sha1.update(bytes))?;
     Ok(sha1.finalize().to_vec())
 }

@@ -42,7 +42,8 @@ pub fn read_when_settled(source: &Source) -> Binhost<'_> {
         matches!(leftover.kind, LeftoverKind::Marker(_))
             && Stamp::of(&leftover.path()).is_ok_and(|marker| marker.age() < PATIENCE)
     };
-    let (scan, started) = (source.scan(), Instant::now());
+    let scan = source.scan();
+    let started = Instant::now();
     while scan.leftovers.iter().any(is_fresh) && started.elapsed() < PATIENCE {
         thread::sleep(PATIENCE / 100);
     }
@@ -80,7 +81,8 @@ pub fn check(
     let packages = binhost.packages().iter().map(|(path, _)| &**path);
     let unreachable = binhost.unreachable().filter(|path| index::is_present(path));
     let paths: Vec<_> = packages.chain(unreachable).collect();
-    let (report, all_misplaced) = (Mutex::new(report), Mutex::new(Vec::new()));
+    let report = Mutex::new(report);
+    let all_misplaced = Mutex::new(Vec::new());
     parallel::for_each(&paths, |&path| {
         match retry_if_stale(|| checker.check(path)) {
             Ok((found, misplaced)) => {
@@ -120,7 +122,8 @@ fn check_files(binhost: &Binhost<'_>, report: &mut Report) {
 /// Returns whether SOURCE is a PKGDIR that lacks an index and is to get one. A package shows that
 /// if it is at its proper path there and in no index.
 fn plan_first_index(reader: &Reader, binhost: &mut Binhost<'_>, report: &mut Report) -> bool {
-    let (source, dir) = (binhost.source(), binhost.source().path());
+    let source = binhost.source();
+    let dir = binhost.source().path();
     if dir.join(PLAIN).exists() {
         return false;
     }

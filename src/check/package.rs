@@ -62,7 +62,8 @@ impl Checker<'_> {
         let link = self.binhost.link_to(path);
         let target = link.map(|_| path.canonicalize()).transpose()?;
         let opened = self.reader.open(target.as_deref().unwrap_or(path))?;
-        let (draft, kind) = (opened.draft()?, opened.package.kind());
+        let draft = opened.draft()?;
+        let kind = opened.package.kind();
         if kind == PackageKind::Rpm {
             return Ok((Report::default(), None));
         }
@@ -118,7 +119,8 @@ fn check_place<'a>(
         (Some(problem), Some(home)) => (problem.to_owned(), Advice::Move(home.dir)),
         (None, None) => return None,
         (None, Some(HomeIndex { dir, stanza, .. })) => {
-            let (cpv, is_in_place) = (place.cpv(), place.pkgdir() == Some(dir));
+            let cpv = place.cpv();
+            let is_in_place = place.pkgdir() == Some(dir);
             match stanza {
                 None if !is_in_place => {
                     let problem = "is not where Portage looks for it";

@@ -139,7 +139,8 @@ impl Report {
         &mut self,
         write: impl Fn(&Path, Vec<Correction>) -> Result<Vec<PathBuf>>,
     ) -> Reindexed {
-        let (mut reindexed, mut settled) = (Reindexed::default(), HashSet::new());
+        let mut reindexed = Reindexed::default();
+        let mut settled = HashSet::new();
         for (dir, rewrite) in mem::take(&mut self.rewrites) {
             if self.add_linked_index(&dir) {
                 continue;

@@ -51,7 +51,8 @@ pub fn complain_of_each(lines: impl Iterator<Item = String>, more: impl Fn(usize
 
 /// Says that a command has left the package at `path` as it was, and why.
 pub fn pass_over(source: &Source, path: &Path, error: &Error) {
-    let (package, cause) = (package(source, path), error.cause_without(path));
+    let package = package(source, path);
+    let cause = error.cause_without(path);
     let cause = Printable(cause.as_bytes());
     complain(format!("passed over {package}: {cause}"));
 }
@@ -76,7 +77,8 @@ pub fn count(count: usize, noun: &str) -> String {
 /// A command's time, user, packages, entries and command line, and whether it was undone.
 pub fn command(command: &Command<'_>) -> String {
     const MAX_NAMES: usize = 4;
-    let (packages, mut names) = (by_package(&command.saves), BTreeSet::new());
+    let packages = by_package(&command.saves);
+    let mut names = BTreeSet::new();
     for saves in packages.values() {
         let mut net = Net::new();
         (saves.iter()).for_each(|save| net.add_earlier(save.outline.clone()));
@@ -99,11 +101,10 @@ pub fn command(command: &Command<'_>) -> String {
     };
     let loss = command.after_loss().map_or("", |_| "  (start lost)");
     let state = format!("{YELLOW}{state}{loss}{YELLOW:#}");
-    let (time, user) = (time(command.time), user(command.author.uid));
-    let (packages, line) = (
-        count(packages.len(), "package"),
-        command_line(command.author),
-    );
+    let time = time(command.time);
+    let user = user(command.author.uid);
+    let packages = count(packages.len(), "package");
+    let line = command_line(command.author);
     format!("{time}  {user}  {packages}  {entries}  {BOLD}{line}{BOLD:#}{state}")
 }
 

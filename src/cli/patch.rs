@@ -20,7 +20,8 @@ type Side<'a> = Option<Cow<'a, [u8]>>;
 
 pub fn write(out: &mut impl Write, package: &str, change: &Change) -> io::Result<()> {
     let (name, [old, new]) = readable(change);
-    let (name, sides) = (Printable(name), [old.as_deref(), new.as_deref()]);
+    let name = Printable(name);
+    let sides = [old.as_deref(), new.as_deref()];
     if sides.iter().flatten().any(|value| value.contains(&0)) {
         let [old, new] = sides.map(|side| {
             side.map_or("absent".to_owned(), |value| {

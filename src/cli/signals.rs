@@ -41,7 +41,8 @@ impl Signals {
     /// Has a thread call `begin_to_end` at the first signal.
     pub fn watch(self, begin_to_end: impl FnOnce() + Send + 'static) {
         thread::spawn(move || {
-            let (mut seen, first) = (vec![self.0.wait()], Instant::now());
+            let mut seen = vec![self.0.wait()];
+            let first = Instant::now();
             begin_to_end();
             loop {
                 let next = self.0.wait();

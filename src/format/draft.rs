@@ -169,7 +169,8 @@ impl Draft {
             return Ok(false);
         }
         // With the original back in place, `write` keeps its bytes if the text has not changed.
-        let (original, text) = (original.to_vec(), value.to_vec());
+        let original = original.to_vec();
+        let text = value.to_vec();
         self.put(STORED, &original, usize::MAX);
         self.write(VIEW, &text).map(|()| true)
     }
@@ -178,7 +179,8 @@ impl Draft {
     pub fn changes(&self) -> Vec<Change> {
         let mut changes = Vec::new();
         for (name, original) in &self.originals {
-            let (old, new) = (original.as_ref().map(|(_, value)| &**value), self.get(name));
+            let old = original.as_ref().map(|(_, value)| &**value);
+            let new = self.get(name);
             if old != new {
                 let position = original
                     .as_ref()

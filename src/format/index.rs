@@ -217,7 +217,8 @@ impl Block {
     ) -> Vec<&'a (&'k str, V)> {
         let differs = |(key, value): &&(&str, V)| {
             let value = value.as_ref();
-            let (stated, implied) = (self.get(key), implied(header, key));
+            let stated = self.get(key);
+            let implied = implied(header, key);
             let wanted = if value.is_empty() {
                 implied
             } else {

@@ -89,7 +89,8 @@ fn gpkg_of(suffix: &str, packed: &[u8]) -> Vec<u8> {
 /// An RPM with one tag of each type.
 fn rpm() -> Vec<u8> {
     let header = |tags: &[(u32, u32, u32, &[u8])]| {
-        let (mut index, mut store) = (Vec::new(), Vec::<u8>::new());
+        let mut index = Vec::new();
+        let mut store = Vec::<u8>::new();
         for &(tag, kind, count, value) in tags {
             index.extend(
                 [tag, kind, store.len() as u32, count]
@@ -318,8 +319,11 @@ proptest! {
     ) {
         let mut fields = entry_fields(&Draft::from_iter([(b"USE".to_vec(), value)]));
         fields.retain(|&(key, _)| key != "CPV");
-        let (index, header) = (parts.concat(), Block::default());
-        let (mut rest, mut block, mut copy) = (&*index, Block::default(), Vec::<u8>::new());
+        let index = parts.concat();
+let header = Block::default();
+        let mut rest = &*index;
+let mut block = Block::default();
+let mut copy = Vec::<u8>::new();
         while block.read_next(&mut rest)? {
             copy.extend(block.bytes());
             let path = block.path().map(Vec::from);

@@ -53,7 +53,8 @@ pub fn parse(input: &dyn Input, head: &[u8]) -> Result<Option<Package>> {
         header.take(8)? == START,
         "no XPAKPACK where the xpak's length points"
     );
-    let (index_len, values_len) = (header.integer()?, header.integer()?);
+    let index_len = header.integer()?;
+    let values_len = header.integer()?;
     ensure!(
         HEADER_LEN + index_len + values_len + END_LEN == blob_len,
         "the xpak's lengths do not add up"
@@ -66,7 +67,8 @@ pub fn parse(input: &dyn Input, head: &[u8]) -> Result<Option<Package>> {
     while !index.0.is_empty() {
         let name_len = index.integer()?;
         let name = index.take(name_len)?.into();
-        let (offset, len) = (index.integer()?, index.integer()?);
+        let offset = index.integer()?;
+        let len = index.integer()?;
         ensure!(
             offset + len <= values_len,
             "an entry points past the end of the xpak"
@@ -134,7 +136,8 @@ fn ending_at(input: &dyn Input, end: u64) -> Result<Option<Xpak>> {
     else {
         return Ok(None);
     };
-    let (blob_len, blob_end) = (big_endian(blob_len), end - TRAILER_LEN);
+    let blob_len = big_endian(blob_len);
+    let blob_end = end - TRAILER_LEN;
     ensure!(
         blob_len <= blob_end,
         "the xpak claims to be longer than the file"

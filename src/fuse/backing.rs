@@ -44,7 +44,8 @@ pub struct Backing {
 impl Backing {
     /// Asks about the path `below` the directory `dir` of a mount.
     pub fn ask(dir: &Path, below: &Path) -> Result<Self> {
-        let (dir, question) = (File::open(dir)?, encode([Some(below.as_os_str())]));
+        let dir = File::open(dir)?;
+        let question = encode([Some(below.as_os_str())]);
         let message = match exchange::<V2, V2_LEN>(&dir, &question) {
             // The mount's daemon is older than version 2.
             Err(Errno::NOTTY) => exchange::<V1, V1_LEN>(&dir, &question),

@@ -94,7 +94,8 @@ impl Calls {
 
     /// Runs work that nobody waits for.
     pub fn run_unattended(&self, lane: Lane, work: impl FnOnce(&Vfs) + Send + 'static) {
-        let (vfs, never) = (Arc::clone(&self.vfs), Arc::new(Interruption::new(None)));
+        let vfs = Arc::clone(&self.vfs);
+        let never = Arc::new(Interruption::new(None));
         self.pool.run(lane, never, move || work(&vfs));
     }
 
@@ -147,10 +148,8 @@ impl<R: Refuse> Call<R> {
         let shared = Arc::clone(&self.shared);
         calls.waiting.lock().insert(self.number, shared);
         calls.has_waiting.notify_one();
-        let (vfs, interruption) = (
-            Arc::clone(&calls.vfs),
-            Arc::clone(&self.shared.interruption),
-        );
+        let vfs = Arc::clone(&calls.vfs);
+        let interruption = Arc::clone(&self.shared.interruption);
         calls.pool.run(lane, interruption, move || work(self, &vfs));
     }
 

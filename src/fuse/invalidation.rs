@@ -42,7 +42,8 @@ impl Invalidation {
             held: Mutex::default(),
             folder_names,
         });
-        let (sorter, namer) = (Arc::clone(&invalidation), Arc::clone(&invalidation));
+        let sorter = Arc::clone(&invalidation);
+        let namer = Arc::clone(&invalidation);
         // A request may lock a folder just after `put_off` has found it free, so names in folders
         // have a thread of their own.
         let start = move |notifier: Notifier| {
@@ -106,7 +107,8 @@ fn send(notifier: &Notifier, stale: &Stale) {
         }
         Stale::Doubtful { parent, name } => {
             // Before Linux 6.2 a name can only be dropped.
-            let (parent, name) = (INodeNo(parent.0), OsStr::from_bytes(name));
+            let parent = INodeNo(parent.0);
+            let name = OsStr::from_bytes(name);
             let expired = notifier.expire_entry(parent, name);
             expired.or_else(|_| notifier.inval_entry(parent, name))
         }

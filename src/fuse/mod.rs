@@ -56,7 +56,8 @@ impl Mount {
                 is_shared: config.acl != SessionACL::Owner,
                 is_read_only: settings.is_read_only,
             };
-            let (vfs, invalidation) = (Arc::clone(&vfs), Arc::clone(&invalidation));
+            let vfs = Arc::clone(&vfs);
+            let invalidation = Arc::clone(&invalidation);
             let requests = Requests::new(vfs, invalidation, Arc::clone(&page_cache), caching);
             Session::new(requests, mountpoint, &config)
         };

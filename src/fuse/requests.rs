@@ -126,7 +126,8 @@ impl Filesystem for Requests {
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let (dir, name) = (Ino(parent.0), name.as_bytes().to_vec());
+        let dir = Ino(parent.0);
+        let name = name.as_bytes().to_vec();
         let ttl = self.caching.ttl_of(&name);
         let unpacks = !dir.is_above_folders() && (name == IMAGE || name == VIEW);
         let (call, lane) = if unpacks {
@@ -144,11 +145,9 @@ impl Filesystem for Requests {
     }
 
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let (call, ino, ttl) = (
-            self.calls.begin(request, reply),
-            Ino(ino.0),
-            self.caching.ttl(),
-        );
+        let call = self.calls.begin(request, reply);
+        let ino = Ino(ino.0);
+        let ttl = self.caching.ttl();
         call.run(lane_to_describe(ino), move |call, vfs| {
             let send = |reply: ReplyAttr, found: &_| reply.attr(&ttl, &file_attr(found));
             call.answer(vfs.attributes(ino), send);
@@ -174,11 +173,9 @@ impl Filesystem for Requests {
         _: bool,
         reply: ReplyAttr,
     ) {
-        let (call, ino, ttl) = (
-            self.calls.begin(request, reply),
-            Ino(ino.0),
-            self.caching.ttl(),
-        );
+        let call = self.calls.begin(request, reply);
+        let ino = Ino(ino.0);
+        let ttl = self.caching.ttl();
         let overrides = Overrides {
             mode,
             uid,
@@ -205,7 +202,8 @@ impl Filesystem for Requests {
     }
 
     fn access(&self, request: &Request, ino: INodeNo, mask: AccessFlags, reply: ReplyEmpty) {
-        let (call, ino) = (self.calls.begin(request, reply), Ino(ino.0));
+        let call = self.calls.begin(request, reply);
+        let ino = Ino(ino.0);
         let wanted = Access::from_bits_truncate(mask.bits() as _);
         let lane = wanted.contains(Access::WRITE_OK).then_some(Lane::Read);
         call.run(lane_to_describe(ino).or(lane), move |call, vfs| {
@@ -233,7 +231,8 @@ impl Filesystem for Requests {
     }
 
     fn opendir(&self, request: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        let (call, ino) = (self.calls.begin(request, reply), Ino(ino.0));
+        let call = self.calls.begin(request, reply);
+        let ino = Ino(ino.0);
         let flags = self.caching.of_listing(ino);
         call.run(lane_to_read(ino), move |call, vfs| {
             let send = |reply: ReplyOpen, id: &u64| reply.opened(FileHandle(*id), flags);
@@ -251,14 +250,17 @@ impl Filesystem for Requests {
         offset: u64,
         reply: ReplyDirectoryPlus,
     ) {
-        let (call, ino, caching) = (self.calls.begin(request, reply), Ino(ino.0), self.caching);
+        let call = self.calls.begin(request, reply);
+        let ino = Ino(ino.0);
+        let caching = self.caching;
         // A folder's `image` is listed only once its payload is known to be the same.
         let unpacks = self.vfs.has_images() && !ino.is_above_folders();
         let lane = unpacks.then_some(Lane::Unpack).or(lane_to_read(ino));
         call.run(lane, move |call, vfs| {
             let mut looked_up = Vec::new();
             let sink = |name: &[u8], child: &Attributes, next| {
-                let (ttl, shown) = (caching.ttl_of(name), file_attr(child));
+                let ttl = caching.ttl_of(name);
+                let shown = file_attr(child);
                 let is_full = call.add_to_reply(|reply| {
                     reply.add(
                         shown.ino,
@@ -306,7 +308,8 @@ impl Filesystem for Requests {
         if self.caching.skips_open() {
             return reply.error(Errno::ENOSYS);
         }
-        let (call, ino) = (self.calls.begin(request, reply), Ino(ino.0));
+        let call = self.calls.begin(request, reply);
+        let ino = Ino(ino.0);
         let (intent, flags) = match flags.acc_mode() {
             _ if flags.0 & libc::O_TRUNC != 0 => (Intent::Replace, FopenFlags::empty()),
             OpenAccMode::O_RDONLY => return self.open_for_reading(call, ino),
@@ -341,15 +344,15 @@ impl Filesystem for Requests {
                 && flags & libc::O_ACCMODE == libc::O_RDWR
                 && mode & 0o077 == 0,
         };
-        let (dir, name) = (Ino(parent.0), name.as_bytes().to_vec());
-        let (call, ttl) = (
-            self.begin_in(dir, request, reply),
-            self.caching.ttl_of(&name),
-        );
+        let dir = Ino(parent.0);
+        let name = name.as_bytes().to_vec();
+        let call = self.begin_in(dir, request, reply);
+        let ttl = self.caching.ttl_of(&name);
         call.run(Lane::Save, move |call, vfs| {
             let created = vfs.create(&call.caller, dir, &name, creation);
             let unheard = call.answer(created, |reply, (made, id)| {
-                let (made, flags) = (file_attr(made), FopenFlags::empty());
+                let made = file_attr(made);
+                let flags = FopenFlags::empty();
                 reply.created(&ttl, &made, GENERATION, FileHandle(*id), flags);
             });
             if let Some((made, id)) = unheard {
@@ -503,8 +506,10 @@ impl Filesystem for Requests {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        let (dir, ttl) = (Ino(parent.0), self.caching.ttl());
-        let (name, target) = (name.to_owned(), target.as_os_str().to_owned());
+        let dir = Ino(parent.0);
+        let ttl = self.caching.ttl();
+        let name = name.to_owned();
+        let target = target.as_os_str().to_owned();
         let call = self.begin_in(dir, request, reply);
         call.run(Lane::Save, move |call, vfs| {
             let made = vfs.symlink(&call.caller, dir, name.as_bytes(), target.as_bytes());
@@ -531,10 +536,8 @@ impl Filesystem for Requests {
         if !backing::is_question(opcode) {
             return reply.error(Errno::ENOTTY);
         }
-        let (call, below) = (
-            self.calls.begin(request, reply),
-            Backing::question(question).to_owned(),
-        );
+        let call = self.calls.begin(request, reply);
+        let below = Backing::question(question).to_owned();
         let must_wait = !self.vfs.is_settled();
         call.run(must_wait.then_some(Lane::Save), move |call, vfs| {
             if must_wait {
@@ -558,11 +561,9 @@ impl Filesystem for Requests {
         if !self.vfs.has_images() {
             return reply.error(Errno::ENOSYS);
         }
-        let (call, ino, name) = (
-            self.calls.begin(request, reply),
-            Ino(ino.0),
-            name.as_bytes().to_vec(),
-        );
+        let call = self.calls.begin(request, reply);
+        let ino = Ino(ino.0);
+        let name = name.as_bytes().to_vec();
         call.run(lane_to_describe(ino), move |call, vfs| {
             let value = vfs.xattr(&call.caller, ino, &name);
             call.answer(value, |reply, value| send_xattr(reply, room, value));
@@ -573,7 +574,8 @@ impl Filesystem for Requests {
         if !self.vfs.has_images() {
             return reply.error(Errno::ENOSYS);
         }
-        let (call, ino) = (self.calls.begin(request, reply), Ino(ino.0));
+        let call = self.calls.begin(request, reply);
+        let ino = Ino(ino.0);
         call.run(lane_to_describe(ino), move |call, vfs| {
             let names = vfs.xattr_names(&call.caller, ino);
             call.answer(names, |reply, names| send_xattr(reply, room, names));
@@ -594,7 +596,8 @@ impl Filesystem for Requests {
             return reply.error(Errno::ENOSYS);
         }
         // A negative offset becomes one past the end, and both give ENXIO.
-        let (ino, offset) = (Ino(ino.0), offset.cast_unsigned());
+        let ino = Ino(ino.0);
+        let offset = offset.cast_unsigned();
         let call = self.calls.begin(request, reply);
         call.run(lane_to_describe(ino), move |call, vfs| {
             let found = region(whence).and_then(|wanted| vfs.seek(ino, offset, wanted));

@@ -54,7 +54,8 @@ impl<'a> Wanted<'a> {
     /// Equal for the builds of one version that move to one name. The nearest originals sort first,
     /// so that a chain goes on from its latest copy.
     fn group(&self) -> (usize, String, Vec<PathBuf>, String) {
-        let (identity, from) = (self.form.identity(), self.place.cpv());
+        let identity = self.form.identity();
+        let from = self.place.cpv();
         let dirs = self.place.dirs_for(&identity);
         (self.form.moves, from, dirs, identity.cpv())
     }
@@ -140,9 +141,11 @@ impl<'a> Planner<'a> {
     /// The copies that are missing, each with its path or the reason why it can have none.
     pub fn plan<'w>(&mut self, mut all: Vec<Wanted<'w>>) -> Vec<(Wanted<'w>, Result<PathBuf>)> {
         all.sort_by_cached_key(|wanted| (wanted.group(), wanted.build.id, wanted.original));
-        let (mut all, mut missing) = (all.into_iter().peekable(), Vec::new());
+        let mut all = all.into_iter().peekable();
+        let mut missing = Vec::new();
         while let Some(first) = all.next() {
-            let (key, files) = (first.group(), self.files_for(&first));
+            let key = first.group();
+            let files = self.files_for(&first);
             let mut group = vec![first];
             group.extend(std::iter::from_fn(|| {
                 all.next_if(|next| next.group() == key)

@@ -109,7 +109,8 @@ fn needs<'a>(store: &Store, rules: &Rules, path: &'a Path) -> Result<Needs<'a>> 
         return Ok(Needs::default());
     }
     let opened = store.reader.open(path)?;
-    let (kind, mut draft) = (opened.package.kind(), opened.draft()?);
+    let kind = opened.package.kind();
+    let mut draft = opened.draft()?;
     if kind == PackageKind::Rpm {
         return Ok(Needs::default());
     }

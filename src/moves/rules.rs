@@ -32,7 +32,8 @@ impl Rules {
     /// The first repository is the main one, and one that is repeated counts once. Every package
     /// gets `lines` after its repository's.
     pub fn read(repositories: &[PathBuf], lines: &[String]) -> Result<Self> {
-        let (mut rules, mut for_all) = (Self::default(), Updates::default());
+        let mut rules = Self::default();
+        let mut for_all = Updates::default();
         for line in lines {
             let faults = for_all.read(line).into_iter();
             let faults = faults.map(|(_, fault)| format!("--rule '{line}': {fault}"));
@@ -132,7 +133,8 @@ fn quarter(name: &OsStr) -> Option<(u32, u8)> {
 /// The name that a repository gives itself.
 fn stated_name(repository: &Path) -> Option<String> {
     let read = |file| read_text(&repository.join(file)).unwrap_or_default();
-    let (layout, repo_name) = (read("metadata/layout.conf"), read("profiles/repo_name"));
+    let layout = read("metadata/layout.conf");
+    let repo_name = read("profiles/repo_name");
     let mut settings = layout.lines().filter_map(|line| line.split_once('='));
     let in_layout = settings.rfind(|(key, _)| key.trim() == "repo-name");
     let name = in_layout.map_or(&*repo_name, |(_, name)| name);

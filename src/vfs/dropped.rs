@@ -71,7 +71,8 @@ impl DroppedEdits {
             return Ok(());
         }
         let asker = Ancestry::of(caller.pid.map(Process::of));
-        let (mut all, mut outcome) = (self.0.lock(), Ok(()));
+        let mut all = self.0.lock();
+        let mut outcome = Ok(());
         let folders = all.iter_mut().filter(|&(&folder, _)| wanted(folder));
         for dropped in folders.flat_map(|(_, edits)| edits) {
             let kinship = dropped.writer.kinship(&asker);

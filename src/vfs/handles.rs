@@ -91,7 +91,8 @@ impl Handles {
     /// Returns once every `wanted` file that its opener has closed is saved, or its edit dropped.
     /// Fails if another process keeps such a file open, since that may be halfway through a value.
     pub fn settle(&self, wanted: impl Fn(Ino) -> bool) -> Result<()> {
-        let (deadline, mut outcome) = (Instant::now() + RELEASE_DELAY, Ok(()));
+        let deadline = Instant::now() + RELEASE_DELAY;
+        let mut outcome = Ok(());
         for (id, handle) in self.unsaved(wanted) {
             let is_closed = handle.is_closed_by_opener();
             let patience = if is_closed { deadline } else { Instant::now() };

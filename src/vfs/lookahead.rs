@@ -52,7 +52,8 @@ impl Lookahead {
         work: impl Fn(Ino, &[u8]) + Clone + Send + 'static,
     ) {
         for _ in 0..threads {
-            let (lookahead, work) = (Arc::clone(self), work.clone());
+            let lookahead = Arc::clone(self);
+            let work = work.clone();
             thread::spawn(move || {
                 loop {
                     let (folder, name) = lookahead.next();

@@ -112,10 +112,8 @@ impl Vfs {
     }
 
     pub fn start_prefetching(&self) {
-        let (tree, threads) = (
-            Arc::clone(&self.tree),
-            parallel::cores().min(PREFETCH_THREADS),
-        );
+        let tree = Arc::clone(&self.tree);
+        let threads = parallel::cores().min(PREFETCH_THREADS);
         self.lookahead.start(threads, move |folder, name| {
             if let Ok(folder) = tree.folder(folder) {
                 // A failure comes up again if the name is really asked for.
@@ -255,7 +253,8 @@ impl Vfs {
             return payloads.images.read_dir(ino, offset, sink);
         }
         if offset < DOTS {
-            let (own, parent) = (self.attributes(ino)?, self.tree.parent(ino));
+            let own = self.attributes(ino)?;
+            let parent = self.tree.parent(ino);
             if (offset == 0 && !sink(b".", &own, 1))
                 || !sink(b"..", &Attributes { ino: parent, ..own }, DOTS)
             {

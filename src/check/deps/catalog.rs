@@ -28,7 +28,8 @@ impl Catalog {
         offers.sort_unstable_by(|a, b| {
             (a.name(), a.cpv(), a.build).cmp(&(b.name(), b.cpv(), b.build))
         });
-        let (mut by_name, mut provided) = (HashMap::new(), Vec::new());
+        let mut by_name = HashMap::new();
+        let mut provided = Vec::new();
         for (at, offer) in offers.iter_mut().enumerate() {
             by_name.entry(offer.name().into()).or_insert(at..at).end += 1;
             let provides = mem::take(&mut offer.provides);

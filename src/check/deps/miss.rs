@@ -75,7 +75,8 @@ impl Miss {
             return None;
         }
         let library = soname.find(".so").map_or(soname, |at| &soname[..at + 3]);
-        let (mut others, mut abis) = (BTreeSet::new(), BTreeSet::new());
+        let mut others = BTreeSet::new();
+        let mut abis = BTreeSet::new();
         for catalog in market.catalogs() {
             for (other_abi, other) in catalog.sonames_from(library) {
                 others.extend((other_abi == abi).then_some(other));
@@ -97,7 +98,8 @@ impl Miss {
             let advice = format!("build its package for {abi}");
             (Distance::Flags, reason, advice)
         } else {
-            let (reason, advice) = ("no package provides it", "add the package that does");
+            let reason = "no package provides it";
+            let advice = "add the package that does";
             (Distance::Unknown, reason.to_owned(), advice.to_owned())
         };
         Some(Self::new(distance, soname, &reason, &advice))

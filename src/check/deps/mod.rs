@@ -80,7 +80,8 @@ impl<'a> Survey<'a> {
 
     /// Matches the needs. `report` tells which packages in SOURCE are not sound.
     pub fn finish(self, report: &Report) -> Result<Unmet> {
-        let (source, given) = (self.source.path(), self.given);
+        let source = self.source.path();
+        let given = self.given;
         let mut pkgdirs = Vec::new();
         for (dir, mut supply) in self.pkgdirs.into_inner() {
             if !dir.starts_with(source) {

@@ -140,7 +140,8 @@ impl Failing {
 /// The positions of the builds that have an unmet need.
 fn with_unmet_needs(market: Market<'_>, builds: &[Build]) -> HashSet<usize> {
     let batches: Vec<_> = builds.chunks(Build::BATCH).enumerate().collect();
-    let (positions, no_typos) = (Mutex::new(HashSet::new()), Typos::default());
+    let positions = Mutex::new(HashSet::new());
+    let no_typos = Typos::default();
     parallel::for_each(&batches, |&(number, batch)| {
         let mut judge = Judge::new(market, &no_typos);
         for (at, build) in (number * Build::BATCH..).zip(batch) {

@@ -35,7 +35,8 @@ pub fn find(market: Market<'_>, builds: &[Build], failing: &HashSet<usize>) -> H
         return HashSet::new();
     }
 
-    let (mut seen, mut required) = (HashSet::new(), HashSet::new());
+    let mut seen = HashSet::new();
+    let mut required = HashSet::new();
     for build in builds {
         required.extend(sonames(build.entry("REQUIRES")));
         build.for_each_atom(|atom| {

@@ -18,7 +18,8 @@ pub struct Spellings(Vec<(u32, u32)>);
 impl Spellings {
     /// Equal names must be neighbours.
     pub fn new<'a>(names: impl Iterator<Item = &'a str>) -> Self {
-        let (mut all, mut previous) = (Vec::new(), "");
+        let mut all = Vec::new();
+        let mut previous = "";
         for (at, name) in (0..).zip(names) {
             if name != previous {
                 all.extend(forms(name).map(|form| (form, at)));
@@ -67,7 +68,8 @@ pub fn likeness(wanted: &str, offered: &str) -> Option<Likeness> {
 /// Whether one character was added, dropped or replaced, or two were swapped. A digit is never a
 /// slip, because `libpcre` and `libpcre2` are both meant.
 fn is_slip(a: &str, b: &str) -> bool {
-    let (mut a, mut b) = (a.as_bytes(), b.as_bytes());
+    let mut a = a.as_bytes();
+    let mut b = b.as_bytes();
     while !a.is_empty() && a.first() == b.first() {
         (a, b) = (&a[1..], &b[1..]);
     }

@@ -68,7 +68,8 @@ impl Supply {
         files.retain(|path| {
             has_package_extension(path.as_os_str().as_bytes()) && path.is_file() && is_wanted(path)
         });
-        let (profile, supply) = (profile(dir), Mutex::new(self));
+        let profile = profile(dir);
+        let supply = Mutex::new(self);
         parallel::for_each(&files, |path| {
             let entries = retry_if_stale(|| sound_entries(reader, path, profile.as_ref()));
             if let Ok(Some(entries)) = entries {
@@ -123,7 +124,8 @@ impl Supply {
     }
 
     fn add_stanzas(&mut self, mut index: impl BufRead) -> Result<bool> {
-        let (mut block, mut is_index) = (Block::default(), false);
+        let mut block = Block::default();
+        let mut is_index = false;
         loop {
             match block.read_next(&mut index) {
                 Ok(true) => {}
@@ -152,7 +154,8 @@ fn sound_entries(reader: &Reader, path: &Path, profile: Option<&Profile>) -> Res
     let file = path.canonicalize()?;
     let opened = reader.open(&file)?;
     opened.consistent(opened.package.verify_metadata(&opened.file))?;
-    let (entries, name) = (opened.draft()?, path.file_name().unwrap_or_default());
+    let entries = opened.draft()?;
+    let name = path.file_name().unwrap_or_default();
     let is_sound = opened.package.kind() != PackageKind::Rpm
         && opened.package.flaws().is_empty()
         && metadata::faults(&entries, name.as_bytes(), profile).is_empty();

@@ -105,7 +105,8 @@ fn as_built(reader: &Reader, path: &Path) -> Result<Vec<u8>> {
 fn mentions(text: &[u8], name: &str) -> bool {
     let is_in_name = |byte: &u8| byte.is_ascii_alphanumeric() || b"+-_".contains(byte);
     memmem::find_iter(text, name).any(|at| {
-        let (before, after) = (&text[..at], &text[at + name.len()..]);
+        let before = &text[..at];
+        let after = &text[at + name.len()..];
         // bash may write white space as `\n` and `\t`.
         let starts = matches!(before, [.., b'\\', _]) || !before.last().is_some_and(is_in_name);
         let has_version = matches!(after, [b'-', b'0'..=b'9', ..]);

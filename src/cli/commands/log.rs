@@ -41,8 +41,10 @@ pub fn run(arguments: &arguments::Log) -> Result<ExitCode> {
         }
     } else {
         for save in recent(&all, arguments.since) {
-            let (time, package) = (output::time(save.record.time), &save.record.package);
-            let (shown, summary) = (output::package(&source, package), summary(&source, save));
+            let time = output::time(save.record.time);
+            let package = &save.record.package;
+            let shown = output::package(&source, package);
+            let summary = summary(&source, save);
             writeln!(out, "{time}  {BOLD}{shown}{BOLD:#}  {summary}")?;
             if arguments.patch {
                 write_patches(&mut out, &source, package, save.changes()?)?;
@@ -85,7 +87,8 @@ fn summary(source: &Source, save: &Save) -> String {
 /// Names the directory, since history may have been kept by another user or in another place.
 pub fn no_history(options: &Options, source: &Source) -> Result<String> {
     let dir = options.history_dir()?;
-    let (source, dir) = (output::path(source.path()), output::path(&dir));
+    let source = output::path(source.path());
+    let dir = output::path(&dir);
     Ok(format!("no history of {source} in {dir}"))
 }
 

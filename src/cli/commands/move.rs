@@ -81,7 +81,8 @@ pub fn run(arguments: &arguments::Move) -> Result<ExitCode> {
         &plan.copies,
         |copy| copy.original,
         |copy| {
-            let (from, to) = (output::package(&source, copy.original), shown(&copy.path));
+            let from = output::package(&source, copy.original);
+            let to = shown(&copy.path);
             let made = copy.make(&store.saver, &rules, run);
             made.map(|()| Some(format!("{moved} {from} to {to}")))
         },
@@ -115,7 +116,8 @@ pub fn run(arguments: &arguments::Move) -> Result<ExitCode> {
             count(plan.signed.len(), "signed package")
         ));
     }
-    let (copies, passed_over) = (count(copies, "package"), runner.passed_over.len());
+    let copies = count(copies, "package");
+    let passed_over = runner.passed_over.len();
     let total = format!("{moved} {copies}, {updated} {updates}; {passed_over} passed over");
     writeln!(anstream::stdout(), "{total}").ok();
     closed.map(|()| output::status(passed_over == 0 && rules.faults.is_empty() && !is_interrupted))
@@ -146,7 +148,9 @@ impl<'a> Runner<'a> {
         take: impl Fn(&'s T) -> Result<Option<String>> + Sync,
     ) -> usize {
         let stop = self.stop.clone();
-        let (mut waiting, mut next, mut done) = (BTreeMap::new(), 0, 0);
+        let mut waiting = BTreeMap::new();
+        let mut next = 0;
+        let mut done = 0;
         let report = Mutex::new(|number, outcome: Option<Outcome<'a>>| {
             self.progress.inc(1);
             waiting.insert(number, outcome);

@@ -47,10 +47,8 @@ pub fn run(arguments: &arguments::Sign) -> Result<ExitCode> {
     for (path, error) in binhost.left_out() {
         counts.pass_over(&source, &path, &error);
     }
-    let (counts, progress) = (
-        Mutex::new(counts),
-        ProgressBar::new(binhost.packages().len() as u64),
-    );
+    let counts = Mutex::new(counts);
+    let progress = ProgressBar::new(binhost.packages().len() as u64);
     let verb = if arguments.dry_run {
         "would sign"
     } else {
@@ -123,7 +121,8 @@ impl Counts {
                 "passed over {xpaks}, because only a gpkg can be signed"
             ));
         }
-        let (signed, already) = (count(self.signed, "package"), self.already_signed);
+        let signed = count(self.signed, "package");
+        let already = self.already_signed;
         let passed_over = self.passed_over + self.xpaks;
         let line = format!("{verb} {signed}; {already} already signed, {passed_over} passed over");
         writeln!(anstream::stdout(), "{line}").ok();

@@ -50,7 +50,8 @@ pub fn run(arguments: &arguments::Undo) -> Result<ExitCode> {
     }
     store.indexes.share_writes();
 
-    let (mut is_complete, mut is_needless) = (true, true);
+    let mut is_complete = true;
+    let mut is_needless = true;
     for step in steps(&saves) {
         let Some(undone) = stop.unless_asked(|| step.take(&store, &author)) else {
             // A count would now include the saves of this undo.

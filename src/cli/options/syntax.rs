@@ -159,7 +159,8 @@ fn is_label(option: &[u8]) -> bool {
 fn split(list: &[u8]) -> impl Iterator<Item = &OsStr> {
     let mut rest = Some(list);
     std::iter::from_fn(move || {
-        let (list, mut is_quoted) = (rest?, false);
+        let list = rest?;
+        let mut is_quoted = false;
         let end = list.iter().position(|&byte| {
             is_quoted ^= byte == b'"' && is_label(list);
             byte == b',' && !is_quoted

@@ -93,7 +93,8 @@ impl Compression {
         };
         let undecodable = |error| Error::damaged(format_args!("cannot decompress: {error}"));
 
-        let (mut decoder, mut plain) = (start()?.take(ORDINARY), Vec::new());
+        let mut decoder = start()?.take(ORDINARY);
+        let mut plain = Vec::new();
         decoder.read_to_end(&mut plain).map_err(undecodable)?;
         if decoder.limit() == 0 {
             plain = Vec::new();

@@ -81,9 +81,12 @@ impl Started {
     }
 
     fn finish(self, input: &mut (dyn Read + Send)) -> Result<(ExitStatus, Vec<u8>, String)> {
-        let (mut child, mut stdin) = (self.child, self.stdin);
-        let (stdout, stderr) = (self.stdout, self.stderr);
-        let (mut fed, mut messages) = (Ok(0), Vec::new());
+        let mut child = self.child;
+        let mut stdin = self.stdin;
+        let stdout = self.stdout;
+        let stderr = self.stderr;
+        let mut fed = Ok(0);
+        let mut messages = Vec::new();
         let mut output = Vec::new();
         let read = thread::scope(|scope| {
             let fed = &mut fed;

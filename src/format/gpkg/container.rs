@@ -160,12 +160,14 @@ impl Container {
         new: &[(String, Vec<u8>)],
         min_len: u64,
     ) -> Vec<Piece> {
-        let (mut pieces, mut len) = (Vec::new(), 0);
+        let mut pieces = Vec::new();
+        let mut len = 0;
         for name in names {
             let old = self.member(name).ok();
             let name_bytes = old.map_or(name.as_bytes(), |old| &old.path[self.top.len() + 1..]);
             let path = [top, b"/", name_bytes].concat();
-            let (mut bytes, mut kept) = (Vec::new(), 0..0);
+            let mut bytes = Vec::new();
+            let mut kept = 0..0;
             match (new.iter().find(|(new, _)| new == name), old) {
                 (Some((_, content)), _) => archive::append(&mut bytes, &path, content),
                 (None, Some(old)) if old.path == path => kept = old.whole.clone(),

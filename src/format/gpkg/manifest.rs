@@ -103,7 +103,8 @@ impl Manifest {
     }
 
     pub fn verify_content(&self, name: &str, content: impl BufRead) -> Result<()> {
-        let (line, mut verified) = (self.line(name)?, false);
+        let line = self.line(name)?;
+        let mut verified = false;
         for (algorithm, actual) in digests(content)? {
             if let Some(listed) = listed_digest(line, algorithm) {
                 ensure!(
@@ -164,7 +165,8 @@ impl Manifest {
 
 pub fn line(name: &str, content: &[u8]) -> Result<String> {
     let digests = digests(content)?.map(|(algorithm, digest)| format!("{algorithm} {digest}"));
-    let (size, digests) = (content.len(), digests.join(" "));
+    let size = content.len();
+    let digests = digests.join(" ");
     Ok(format!("DATA {name} {size} {digests}"))
 }
 
@@ -182,7 +184,8 @@ fn member_name(line: &str) -> Option<&str> {
 }
 
 fn digests(content: impl BufRead) -> Result<[(&'static str, String); 2]> {
-    let (mut blake2b, mut sha512) = (blake2b_simd::State::new(), Sha512::new());
+    let mut blake2b = blake2b_simd::State::new();
+    let mut sha512 = Sha512::new();
     feed(content, |chunk| {
         blake2b.update(chunk);
         sha512.update(chunk);

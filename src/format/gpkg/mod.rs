@@ -77,8 +77,11 @@ pub fn parse(input: &dyn Input, head: &[u8]) -> Result<Option<Package>> {
         "{metadata_name} is truncated"
     );
 
-    let (mut files, mut other_members) = (Vec::new(), Vec::new());
-    let (mut directory, mut stray, mut duplicate) = (None, None, None);
+    let mut files = Vec::new();
+    let mut other_members = Vec::new();
+    let mut directory = None;
+    let mut stray = None;
+    let mut duplicate = None;
     archive::walk(&metadata, u64::MAX, |member| {
         if member.kind.is_file() && member.path.starts_with(ENTRY_PREFIX) {
             files.push(member);
@@ -98,7 +101,8 @@ pub fn parse(input: &dyn Input, head: &[u8]) -> Result<Option<Package>> {
     })?;
 
     let last: HashMap<_, _> = files.iter().map(|file| (&file.path, &file.whole)).collect();
-    let (mut entries, mut entry_members) = (Vec::new(), Vec::new());
+    let mut entries = Vec::new();
+    let mut entry_members = Vec::new();
     for file in &files {
         let name = file.path[ENTRY_PREFIX.len()..].into();
         if *last[&file.path] == file.whole {

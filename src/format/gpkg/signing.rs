@@ -84,7 +84,8 @@ pub fn sign(
     signer: &dyn Signer,
     min_len: u64,
 ) -> Result<Vec<Piece>> {
-    let (mut names, mut new) = (Vec::new(), Vec::new());
+    let mut names = Vec::new();
+    let mut new = Vec::new();
     for (name, member) in container
         .listed()
         .filter(|(name, _)| !name.ends_with(SIGNATURE))

@@ -59,19 +59,15 @@ fn of_entries(draft: &Draft, file_name: &[u8]) -> Vec<String> {
 /// A new CATEGORY is a fault only if the package lies in the directory of the old one. Elsewhere
 /// its path says nothing of its category.
 fn of_category<'a>(draft: &Draft, mut dirs: impl Iterator<Item = &'a [u8]>) -> Option<String> {
-    let (old, new) = (
-        draft.original(b"CATEGORY")?.trim_ascii(),
-        draft.text("CATEGORY"),
-    );
+    let old = draft.original(b"CATEGORY")?.trim_ascii();
+    let new = draft.text("CATEGORY");
     (old != new.as_bytes() && names::is_category(&new) && dirs.any(|dir| dir == old))
         .then(|| format!("CATEGORY {}", blame(&new, "does not match the directory")))
 }
 
 fn of_environment(draft: &Draft) -> Option<String> {
-    let (old, new) = (
-        draft.original(environment::STORED),
-        draft.get(environment::STORED),
-    );
+    let old = draft.original(environment::STORED);
+    let new = draft.get(environment::STORED);
     if old == new {
         return None;
     }

@@ -15,7 +15,8 @@ pub struct Identity {
 impl Identity {
     /// `None` unless CATEGORY and PF are valid, and so are safe as parts of a path.
     pub fn of(draft: &Draft) -> Option<Self> {
-        let (category, pf) = (draft.text("CATEGORY"), draft.text("PF"));
+        let category = draft.text("CATEGORY");
+        let pf = draft.text("PF");
         let pn = package_of(&pf)?.to_owned();
         is_category(&category).then_some(Self { category, pn, pf })
     }

@@ -18,7 +18,8 @@ pub fn sonames(text: &str) -> impl Iterator<Item = (&str, &str)> {
 
 /// Fails with the problem for which Portage would reject the value.
 pub fn check(text: &str) -> Result<(), String> {
-    let (mut words, mut abis) = (text.split(' ').peekable(), HashSet::new());
+    let mut words = text.split(' ').peekable();
+    let mut abis = HashSet::new();
     while let Some(abi) = words.next() {
         if !abi.ends_with(':') {
             return Err(blame(abi, "needs an ABI such as \"x86_64:\" before it"));

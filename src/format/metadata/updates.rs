@@ -353,7 +353,8 @@ mod tests {
     /// Also checks that a second run changes nothing.
     #[track_caller]
     fn assert_becomes(lines: &str, old: &str, new: &str) {
-        let (updates, mut draft) = (updates(lines), package("0", old));
+        let updates = updates(lines);
+        let mut draft = package("0", old);
         for _ in 0..2 {
             updates.apply(&mut draft);
             assert_eq!(str::from_utf8(draft.get(b"RDEPEND").unwrap()), Ok(new));
@@ -411,7 +412,8 @@ mod tests {
             "!a/b !<a/b-2 !a/b:1",
             "!a/b !<a/own-2 !a/own:1",
         );
-        let (updates, old) = (updates("move a/own b/new"), "!a/own !<a/own-2");
+        let updates = updates("move a/own b/new");
+        let old = "!a/own !<a/own-2";
         let forms = updates.apply(&mut package("0", old));
         let mut copy = package("0", old);
         assert!(updates.apply_to_copy(&mut copy, &forms[0]));

@@ -66,7 +66,8 @@ fn hexadecimal(scanner: &mut Scanner<'_>) -> Result<u32> {
 
 /// Makes a member of a header, and reads on to the end of the member's content.
 fn member(scanner: &mut Scanner<'_>, header: Header) -> Result<Member> {
-    let (start, size) = (scanner.position(), header.size);
+    let start = scanner.position();
+    let size = header.size;
     let ((uid, gid), (major, minor)) = (header.owner, header.device);
     scanner.admit(size)?;
     let content = match FileType::from_raw_mode(header.mode) {

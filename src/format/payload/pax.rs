@@ -38,7 +38,8 @@ impl Extensions {
                 .and_then(|record| record.get(digits.len() + 1..)?.strip_suffix(b"\n"))
                 .and_then(|record| split(record, b'='))
                 .ok_or_else(malformed)?;
-            let (name, integer) = (|| Some(until_nul(value).to_vec()), || number(value, 10));
+            let name = || Some(until_nul(value).to_vec());
+            let integer = || number(value, 10);
             match key {
                 b"path" => self.path = name(),
                 b"linkpath" => self.target = name(),

@@ -131,7 +131,8 @@ impl RpmFiles {
     }
 
     fn describe(&self, row: usize) -> Option<Header> {
-        let (mode, inode) = (self.modes.get(row)? as u32, self.inode(row));
+        let mode = self.modes.get(row)? as u32;
+        let inode = self.inode(row);
         let has_content = match inode {
             Some(inode) => self.last_links.get(&inode) == Some(&row),
             None => matches!(
@@ -156,7 +157,8 @@ impl RpmFiles {
     fn inode(&self, row: usize) -> Option<[u32; 3]> {
         let is_stored = FileType::from_raw_mode(self.modes.get(row)? as u32).is_file()
             && self.flags.get(row).unwrap_or(0) & GHOST == 0;
-        let (disk, inode) = (self.disks.get(row).unwrap_or(0), self.inodes.get(row)?);
+        let disk = self.disks.get(row).unwrap_or(0);
+        let inode = self.inodes.get(row)?;
         (is_stored && inode > 0).then_some([0, disk as u32, inode as u32])
     }
 }

@@ -45,7 +45,8 @@ impl<'a> Scanner<'a> {
     }
 
     pub fn array<const N: usize>(&mut self) -> Result<[u8; N]> {
-        let (mut array, mut filled) = ([0; N], 0);
+        let mut array = [0; N];
+        let mut filled = 0;
         self.advance(N as u64, |piece| {
             array[filled..][..piece.len()].copy_from_slice(piece);
             filled += piece.len();

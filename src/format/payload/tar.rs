@@ -27,7 +27,8 @@ pub fn list(
     visit: &mut dyn FnMut(Member) -> Result<()>,
 ) -> Result<()> {
     let mut awaits_member = false;
-    let (mut global, mut next) = (Extensions::default(), Extensions::default());
+    let mut global = Extensions::default();
+    let mut next = Extensions::default();
     loop {
         if !awaits_member && scanner.is_at_end()? && is_whole(scanner.position()) {
             return Ok(());
@@ -62,7 +63,9 @@ pub fn is_header(bytes: &[u8]) -> bool {
     let Some(block): Option<&Block> = bytes.first_chunk() else {
         return false;
     };
-    let (before, listed, after) = (&block[..148], &block[148..156], &block[156..]);
+    let before = &block[..148];
+    let listed = &block[148..156];
+    let after = &block[156..];
     let summed = || before.iter().chain(b"        ").chain(after);
     let unsigned = || summed().map(|&byte| i64::from(byte)).sum::<i64>();
     // Some old programs sum signed bytes.
@@ -161,7 +164,8 @@ fn map_in_headers(scanner: &mut Scanner<'_>, header: &GnuHeader) -> Result<Spars
         used.try_for_each(|used| map.push(integer(&used.offset)?, integer(&used.numbytes)?))
     };
     add(&header.sparse)?;
-    let (mut goes_on, mut more) = (header.is_extended(), GnuExtSparseHeader::new());
+    let mut goes_on = header.is_extended();
+    let mut more = GnuExtSparseHeader::new();
     while goes_on {
         *more.as_mut_bytes() = scanner.array()?;
         add(more.sparse())?;

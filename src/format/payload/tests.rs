@@ -58,12 +58,14 @@ fn sign_headers(archive: &mut [u8]) {
 
 fn sample_cpio() -> Vec<u8> {
     let member = |mode: u32, name: &str, content: &str| {
-        let (size, name_len) = (content.len() as u32, name.len() as u32 + 1);
+        let size = content.len() as u32;
+        let name_len = name.len() as u32 + 1;
         let fields = [1, mode, 0, 0, 2, 0, size, 0, 0, 0, 0, name_len, 0];
         let fields = fields.map(|field| format!("{field:08x}")).concat();
         format!("070701{fields}{name}\0{content}").into_bytes()
     };
-    let (file, link) = (member(0o100644, "a", "text"), member(0o120777, "b", "link"));
+    let file = member(0o100644, "a", "text");
+    let link = member(0o120777, "b", "link");
     [file, link, member(0, "TRAILER!!!", "")].concat()
 }
 
@@ -75,7 +77,8 @@ fn list(packed: &[u8], is_cpio: bool) -> Result<usize> {
     let archive: Vec<_> = Chunks::new(input, 0..len)?.collect::<Result<_>>()?;
     let len = archive.iter().map(Input::size).sum::<u64>();
     let mut chunks = archive.into_iter().map(Ok);
-    let (mut scanner, mut count) = (Scanner::new(&mut chunks), 0);
+    let mut scanner = Scanner::new(&mut chunks);
+    let mut count = 0;
     let mut visit = |member: Member| {
         if let Content::File(file) = member.content {
             assert!(file.next_data(0) < Some(file.len()) && file.next_hole(0) <= file.len());

@@ -98,7 +98,8 @@ fn parse_header(
         intro.take(8)?.starts_with(HEADER_MAGIC),
         "no RPM header where one should start"
     );
-    let (count, store_len) = (intro.integer()?, intro.integer()?);
+    let count = intro.integer()?;
+    let store_len = intro.integer()?;
     let store_start = start + INTRO_LEN + count * TAG_LEN;
     let end = store_start + store_len;
     ensure_readable(end, tags.len().saturating_add(count as usize))?;

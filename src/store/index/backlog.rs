@@ -188,14 +188,16 @@ mod tests {
     use super::*;
 
     fn with_one_stanza() -> Backlog {
-        let (backlog, pending) = (Backlog::default(), Pending::new(Vec::new()));
+        let backlog = Backlog::default();
+        let pending = Pending::new(Vec::new());
         backlog.add("/".as_ref(), "/foo-1.xpak".as_ref(), pending);
         backlog
     }
 
     #[test]
     fn a_save_that_was_held_up_is_not_taken_for_a_pause() {
-        let (now, backlog) = (Instant::now(), with_one_stanza());
+        let now = Instant::now();
+        let backlog = with_one_stanza();
         backlog.state.lock().last_save = Some(now - 2 * PAUSE);
         backlog.wait_until_due(Duration::ZERO);
         assert!(now.elapsed() >= PAUSE);
@@ -203,7 +205,9 @@ mod tests {
 
     #[test]
     fn a_stanza_stays_visible_while_it_is_written_and_saved_again() {
-        let (backlog, index, package) = (with_one_stanza(), "/".as_ref(), "/foo-1.xpak".as_ref());
+        let backlog = with_one_stanza();
+        let index = "/".as_ref();
+        let package = "/foo-1.xpak".as_ref();
         let since = backlog.oldest().unwrap();
         assert_eq!(backlog.begin_flush(index).len(), 1);
         assert_eq!(backlog.oldest(), Some(since));

@@ -114,7 +114,8 @@ pub fn check_writable(dir: &Path, caller: Option<&Caller>) -> Result<()> {
 /// Visits each stanza with its offset, and returns the header.
 pub fn read(file: &File, mut visit: impl FnMut(&Block, u64)) -> Result<Block> {
     let mut reader = BufReader::with_capacity(BUFFER, file);
-    let (mut header, mut stanza) = (Block::default(), Block::default());
+    let mut header = Block::default();
+    let mut stanza = Block::default();
     header.read_next(&mut reader)?;
     let mut offset = header.bytes().len() as u64;
     while stanza.read_next(&mut reader)? {

@@ -81,7 +81,8 @@ impl Namesakes {
             return Ok(None);
         }
         let stamp = Stamp::of_open(file)?;
-        let (mut wanted, mut delay) = (SizeAndTime::of_file(&stamp), Duration::ZERO);
+        let mut wanted = SizeAndTime::of_file(&stamp);
+        let mut delay = Duration::ZERO;
         while self.taken.contains(&wanted) {
             wanted.seconds += 1;
             delay += Duration::from_secs(1);

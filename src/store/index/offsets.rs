@@ -123,7 +123,8 @@ impl StanzaOffsets {
     }
 
     fn read(&self, index: &OpenFile, path: &Path) -> Result<Table> {
-        let (mut stanzas, mut is_well_formed) = (Vec::new(), true);
+        let mut stanzas = Vec::new();
+        let mut is_well_formed = true;
         let header = file::read(&index.file, |stanza, offset| {
             let key = stanza.path().map(|path| self.key(&path));
             stanzas.extend(key.map(|key| Listed { key, offset }));

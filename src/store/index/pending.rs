@@ -100,7 +100,8 @@ impl Pending {
     ) -> Result<Option<SavedVersion>> {
         let version = retry_if_stale(|| {
             let opened = reader.open(package)?;
-            let (stamp, digests) = (opened.stamp(), Digests::of_file(&opened.file).at(package)?);
+            let stamp = opened.stamp();
+            let digests = Digests::of_file(&opened.file).at(package)?;
             let fields = Arc::new(PackedFields::new(
                 &digests.evaluated_stanza(&stamp, &opened.draft()?),
             ));

@@ -62,8 +62,10 @@ fn stage<'a>(
     part: &Path,
     corrections: &[Correction],
 ) -> Result<StagedIndex<'a>> {
-    let (dir, path) = (lock.dir().path(), lock.dir().join(PLAIN.as_ref()));
-    let (mut stanzas, mut positions) = (Vec::new(), HashMap::new());
+    let dir = lock.dir().path();
+    let path = lock.dir().join(PLAIN.as_ref());
+    let mut stanzas = Vec::new();
+    let mut positions = HashMap::new();
     let keep = |stanza: &Block, _| {
         let Some(package) = file::package_of(dir, stanza) else {
             return;

@@ -51,7 +51,8 @@ impl<'a> StagedIndex<'a> {
         updates: &Updates<'_>,
         timing: Timing,
     ) -> Result<Self> {
-        let (dir, path) = (lock.dir(), lock.dir().join(PLAIN.as_ref()));
+        let dir = lock.dir();
+        let path = lock.dir().join(PLAIN.as_ref());
         let old_gzipped = open(&dir.join(GZIPPED.as_ref()))?;
         let plain = Staged::create(lock, OsStr::new(PLAIN))?;
         let gzipped = (old_gzipped.is_some() || makes_gzipped)

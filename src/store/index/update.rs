@@ -39,7 +39,8 @@ pub fn write(
     }
 
     out.write_all(header.bytes())?;
-    let (mut stanza, mut blank_lines) = (Block::default(), Vec::new());
+    let mut stanza = Block::default();
+    let mut blank_lines = Vec::new();
     while stanza.read_next(&mut stanzas)? {
         if stanza.is_empty() {
             blank_lines.extend(stanza.bytes());
@@ -91,7 +92,9 @@ fn added(header: &Block, updates: &Updates<'_>) -> Vec<Block> {
 
 /// Counts the stanzas that pass `test`, and goes back to the first.
 fn count(stanzas: &mut (impl BufRead + Seek), test: impl Fn(&Block) -> bool) -> Result<usize> {
-    let (start, mut stanza, mut count) = (stanzas.stream_position()?, Block::default(), 0);
+    let start = stanzas.stream_position()?;
+    let mut stanza = Block::default();
+    let mut count = 0;
     while stanza.read_next(stanzas)? {
         count += usize::from(stanza.path().is_some() && test(&stanza));
     }
@@ -106,7 +109,8 @@ mod tests {
     use super::*;
 
     fn written(index: &str, updates: &[(&str, Update<'_>)]) -> String {
-        let (mut header, mut out) = (Block::default(), Vec::new());
+        let mut header = Block::default();
+        let mut out = Vec::new();
         let mut index = Cursor::new(index.replace('|', "\n"));
         header.read_next(&mut index).unwrap();
         let updates = updates
@@ -122,7 +126,8 @@ mod tests {
 
     #[test]
     fn new_stanzas_go_by_cpv_and_build_id_and_are_counted() {
-        let (ten, last) = (build("a/b-1", 10), build("z/z-1", 1));
+        let ten = build("a/b-1", 10);
+        let last = build("z/z-1", 1);
         let updates = [
             ("10", Update::Add(&ten)),
             ("z", Update::Add(&last)),

@@ -28,7 +28,8 @@ impl Saver {
         run: Run<'_>,
         mut edit: impl FnMut(&mut Draft) -> Result<()>,
     ) -> Result<()> {
-        let (_entered, started) = (self.enter(path)?, Instant::now());
+        let _entered = self.enter(path)?;
+        let started = Instant::now();
         let name = path.file_name().unwrap_or_default();
         check_free(path)?;
         retry_if_stale(|| {
@@ -66,7 +67,8 @@ impl Saver {
         run: Run<'_>,
         mut rewind: impl FnMut(&mut Draft) -> Result<()>,
     ) -> Result<()> {
-        let (_entered, started) = (self.enter(path)?, Instant::now());
+        let _entered = self.enter(path)?;
+        let started = Instant::now();
         let (dir, name) = Dir::holding(path)?;
         retry_if_stale(|| {
             let opened = self.reader.open(path)?;

@@ -163,7 +163,8 @@ impl Saver {
         mut edit: impl FnMut(&mut Draft) -> Result<()>,
         pause: impl Fn() -> G,
     ) -> Result<(Saved, G)> {
-        let (_entered, started) = (self.enter(path)?, Instant::now());
+        let _entered = self.enter(path)?;
+        let started = Instant::now();
         let attempt = self
             .history
             .as_ref()
@@ -227,12 +228,14 @@ impl Saver {
         is_dry_run: bool,
         cache: &SignedCache,
     ) -> Result<bool> {
-        let (_entered, started) = (self.enter(path)?, Instant::now());
+        let _entered = self.enter(path)?;
+        let started = Instant::now();
         let key = self.key().ok_or(Protection::Signed).at(path)?;
         let (dir, name) = Dir::holding(path)?;
         retry_if_stale(|| {
             let opened = self.reader.open(path)?;
-            let (package, file) = (&opened.package, &opened.file);
+            let package = &opened.package;
+            let file = &opened.file;
             let members = opened.consistent(package.signatures(file, key.keyring()))?;
             if trust::is_wholly_signed(&members, key) {
                 let signatures = members.iter().flat_map(|member| &member.signatures);

@@ -70,7 +70,8 @@ impl Replacement<'_> {
         rewrite: Rewrite<'_>,
         announce: impl Fn(),
     ) -> Result<()> {
-        let (dir, path) = (self.lock.dir(), self.lock.dir().join(self.name));
+        let dir = self.lock.dir();
+        let path = self.lock.dir().join(self.name);
         let add = || {
             let index = self.indexes.find_when_settled(original.path)?;
             let (staged, digests) = self.stage(original, rewrite, index)?;
@@ -94,7 +95,9 @@ impl Replacement<'_> {
 
     /// Removes the version `opened` and its stanza. `announce` runs just before the file goes.
     pub fn remove(&self, opened: Opened<'_>, announce: impl Fn()) -> Result<()> {
-        let (dir, path, before) = (self.lock.dir(), opened.path, opened.stamp());
+        let dir = self.lock.dir();
+        let path = opened.path;
+        let before = opened.stamp();
         drop(opened);
         let unlink = || {
             announce();
@@ -118,7 +121,9 @@ impl Replacement<'_> {
         rewrite: Rewrite<'_>,
         pause: impl Fn() -> G,
     ) -> Result<(Stamp, G)> {
-        let (dir, path, before) = (self.lock.dir(), opened.path, opened.stamp());
+        let dir = self.lock.dir();
+        let path = opened.path;
+        let before = opened.stamp();
         if dir.stamp(self.name)? != before {
             return Err(changed_meanwhile());
         }

@@ -92,7 +92,8 @@ impl Usage {
     }
 
     pub fn note_save(&mut self) {
-        (self.writer, self.has_several_writers) = (None, false);
+        self.writer = None;
+        self.has_several_writers = false;
     }
 
     /// Whether the opener closes its first descriptor after copying it to a standard stream.

@@ -122,7 +122,8 @@ impl Contents {
                 }
             }
             self.is_reported &= stamp.is_same_content(&self.stamp);
-            (self.stamp, self.edition) = (stamp, self.edition + 1);
+            self.stamp = stamp;
+            self.edition += 1;
             stale.push(Stale::Attributes(self.ino(0)));
             // A foreign user may have no right to the new version, so they keep the old inode.
             let is_lent = |node: &&Node| node.was_opened_by_foreigner && node.role == Role::Entry;
@@ -246,7 +247,9 @@ impl Contents {
         // A named node stays if a lookup would not bring it back just as it is.
         let is_plain = node.overrides.is_none() && !node.is_text && slot == home_slot(&node.name);
         let is_unused = node.lookups == 0 && node.buffer.is_none();
-        let (name, mtime, has_name) = (node.name.clone(), node.mtime, node.has_name());
+        let name = node.name.clone();
+        let mtime = node.mtime;
+        let has_name = node.has_name();
         if is_unused && (!has_name || (is_plain && mtime == self.initial_mtime(&name))) {
             self.nodes.remove(slot).ok();
         }
@@ -329,7 +332,8 @@ impl Contents {
             name: node.name.clone(),
             seen: Seen::Fingerprint(node.fingerprint),
         };
-        let (role, is_text) = (node.role, node.is_text);
+        let role = node.role;
+        let is_text = node.is_text;
         if is_text {
             // vim moves the text away to compress it, and then deletes it.
             self.rare_mut().environment.note_save(VIEW, Stage::TextOnly);
@@ -389,7 +393,8 @@ impl Contents {
         let node = self.nodes.get_mut(slot)?;
         let buffer = node.buffer.as_mut().ok_or(Errno::BADF)?;
         buffer.change(change, opener)?;
-        (node.len, node.mtime) = (change.len_after(node.len), SystemTime::now());
+        node.len = change.len_after(node.len);
+        node.mtime = SystemTime::now();
         if let Some(overrides) = &mut node.overrides {
             overrides.mtime = None;
         }
@@ -423,7 +428,8 @@ impl Contents {
         to: &[u8],
         mut stage: Stage,
     ) -> Option<u32> {
-        let (slot, from) = (snapshot.slot, &*snapshot.name);
+        let slot = snapshot.slot;
+        let from = &*snapshot.name;
         if environment::is_either(to) {
             if self.rare().backups.hides(STORED) || from == STORED {
                 // `environment.bz2` has been renamed, so the text is all that the user sees.
@@ -439,7 +445,8 @@ impl Contents {
             self.take_name(slot, to, Role::Entry);
         }
         let node = self.nodes.get_mut(slot).ok()?;
-        (node.fingerprint, node.is_text) = (applied.fingerprint, applied.is_text);
+        node.fingerprint = applied.fingerprint;
+        node.is_text = applied.is_text;
         node.buffer.as_mut()?.mark_saved(&snapshot.bytes);
         (node.role == Role::Entry && applied.fingerprint.is_some()).then_some(slot)
     }
@@ -484,8 +491,10 @@ impl Contents {
                 _ => FileKind::File,
             };
             shown.mode &= if self.is_read_only { 0o444 } else { 0o666 };
-            (shown.len, shown.links) = (node.len, node.has_name().into());
-            (shown.atime, shown.mtime) = (node.mtime, node.mtime);
+            shown.len = node.len;
+            shown.links = node.has_name().into();
+            shown.atime = node.mtime;
+            shown.mtime = node.mtime;
         }
         Ok(shown)
     }
@@ -501,7 +510,8 @@ impl Contents {
     fn rename(&mut self, slot: u32, name: &[u8], role: Role) {
         if let Ok(mut node) = self.nodes.remove(slot) {
             node.is_text &= *node.name == *name;
-            (node.name, node.role) = (name.into(), role);
+            node.name = name.into();
+            node.role = role;
             shed_buffer(&mut node);
             self.nodes.insert(node);
         }

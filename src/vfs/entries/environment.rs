@@ -76,7 +76,8 @@ impl Environment {
 
     /// Notes that the package has changed. `mtime` is that of a save of the environment from here.
     pub fn note_change(&mut self, mtime: Option<SystemTime>) {
-        (self.mtime, self.looks_deleted) = (mtime, false);
+        self.mtime = mtime;
+        self.looks_deleted = false;
     }
 }
 

@@ -171,7 +171,8 @@ impl Folder {
 
     /// Locks the contents, once they show the package as it is now. Usually costs one `stat`.
     pub(super) fn refreshed(&self) -> Locked<'_> {
-        let (stamp, contents) = (Stamp::of(self.path()).ok(), self.lock());
+        let stamp = Stamp::of(self.path()).ok();
+        let contents = self.lock();
         if contents.shows(stamp) {
             return contents;
         }
@@ -236,7 +237,8 @@ impl Folder {
             .callers
             .into_iter()
             .filter(|caller| caller.is_foreign());
-        let (caller, mut outcome) = (foreign.next_back(), T::default());
+        let caller = foreign.next_back();
+        let mut outcome = T::default();
         foreign.try_for_each(|other| self.check_writable(other).map(drop))?;
         let origin = Origin {
             author: editors.author,
@@ -244,7 +246,8 @@ impl Folder {
         };
         self.values().make_room_for_saves();
         let edit = |draft: &mut Draft| edit(draft).map(|edited| outcome = edited);
-        let (saver, path) = (self.saver(), self.path());
+        let saver = self.saver();
+        let path = self.path();
         let pause = || self.replacing.lock();
         let (saved, replacing) = saver.save_as(caller, path, &origin, edit, pause)?;
         let mut contents = self.lock();
@@ -305,7 +308,8 @@ impl Folder {
                 let holds = holding.map(|all| move |claim: &Claim| all.contains(claim));
                 self.announce(contents.follow(stamp, holds));
             }
-            let (parent, name) = (self.ino(), self.shared.subdirectory);
+            let parent = self.ino();
+            let name = self.shared.subdirectory;
             let name = name.filter(|_| contents.edition() > edition);
             self.announce(name.map(|name| Stale::Doubtful { parent, name }));
         }

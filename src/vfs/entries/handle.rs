@@ -172,7 +172,9 @@ impl Handle {
         let mut contents = self.folder.lock();
         let node = contents.nodes().get(self.slot)?;
         node.ensure_not_failed()?;
-        let (name, is_entry, old_len) = (node.name.clone(), node.is_entry(), node.len);
+        let name = node.name.clone();
+        let is_entry = node.is_entry();
+        let old_len = node.len;
         // A refused `truncate` that follows no write is the whole edit, and its program hears of it.
         let told = match operation {
             Operation::Resize(_) if node.edit().is_none() => Told::Opener,
@@ -206,7 +208,8 @@ impl Handle {
             };
             let author = Author::of(caller);
             let mut progress = self.progress.lock();
-            (progress.author, progress.stage) = (author, stage);
+            progress.author = author;
+            progress.stage = stage;
         }
         self.change(caller.pid, operation)?;
         let mut progress = self.progress.lock();
@@ -223,7 +226,8 @@ impl Handle {
         let Some(snapshot) = self.snapshot_if(|_| true)? else {
             return Ok(());
         };
-        let (folder, len) = (&self.folder, snapshot.bytes.len() as u64);
+        let folder = &self.folder;
+        let len = snapshot.bytes.len() as u64;
         if self.opener.caller.is_foreign() {
             folder.check_writable(&self.opener.caller)?;
         }
@@ -245,7 +249,8 @@ impl Handle {
 impl Handle {
     /// Notes that a descriptor is being closed, and returns what `close` has to do.
     pub fn judge_close(&self, caller: &Caller) -> Result<Closing> {
-        let (usage, ino) = (self.usage(), self.ino());
+        let usage = self.usage();
+        let ino = self.ino();
         let closer = usage.identify(caller.pid);
         let is_entry = self.folder.lock().nodes().get(self.slot)?.is_entry();
         if is_entry && usage.is_becoming_stream(closer, ino) {
@@ -268,7 +273,8 @@ impl Handle {
                 self.save_if(|edit| self.has_part(edit), on_failure)
             }
             Closing::Check => self.snapshot_if(|_| true)?.map_or(Ok(()), |snapshot| {
-                let (saver, path) = (self.folder.saver(), self.folder.path());
+                let saver = self.folder.saver();
+                let path = self.folder.path();
                 let planned = saver.plan(path, snapshot.trial());
                 // The cause is logged if the save itself fails.
                 planned.map(drop).map_err(|error| error.errno().into())
@@ -361,7 +367,8 @@ impl Handle {
             return Ok(());
         };
         let progress = self.progress.lock();
-        let (author, stage) = (progress.author.clone(), progress.stage);
+        let author = progress.author.clone();
+        let stage = progress.stage;
         drop(progress);
         let callers = snapshot.writers().collect();
         let saved = self.folder.save(
@@ -419,7 +426,8 @@ impl Handle {
         else {
             return error;
         };
-        let (name, errno) = (node.name.clone(), error.errno());
+        let name = node.name.clone();
+        let errno = error.errno();
         let openers = node.edit().into_iter().flat_map(|edit| &edit.openers);
         let others = openers.filter(|opener| !self.is_opener(opener));
         // Under the lock, so that `sync` finds either the unsaved edit or this note.

@@ -126,10 +126,8 @@ fn names(caller: &Caller, folder: &Folder) -> Result<Names> {
     let (shown, unusable): (Vec<_>, Vec<_>) = package.names().partition(|name| is_file_name(name));
     let mut contents = folder.lock();
     if let Some(first) = unusable.first().filter(|_| contents.is_first_report()) {
-        let (first, count) = (
-            folder.describe(&first[..first.len().min(255)]),
-            unusable.len(),
-        );
+        let first = folder.describe(&first[..first.len().min(255)]);
+        let count = unusable.len();
         log::warn!("{first}: not shown, because it cannot be a file name ({count} such in all)");
     }
     let named = contents.nodes().iter().filter(|node| node.has_name());

@@ -180,7 +180,8 @@ fn delete(
     drop(contents);
     folder.check_writable(caller)?;
     if environment::is_either(&entry) {
-        let (program, mut contents) = (Program::of(caller), folder.lock());
+        let program = Program::of(caller);
+        let mut contents = folder.lock();
         if contents.pretend_to_delete(&entry, program) {
             update(&mut contents);
             return Ok(());

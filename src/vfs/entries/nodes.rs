@@ -52,7 +52,8 @@ impl Nodes {
     pub fn insert(&mut self, node: Node) {
         let mut unmapped = self.all.len();
         if self.maps.is_none() && self.all.len() == FEW {
-            (self.maps, unmapped) = (Some(Box::default()), 0);
+            self.maps = Some(Box::default());
+            unmapped = 0;
         } else if self.maps.is_none() {
             self.all.reserve_exact(1);
         }

@@ -80,7 +80,8 @@ pub(super) fn prepare_to_open<'a>(
         drop(contents);
         load(folder, slot, WORTH_CACHING)
     })?;
-    let (is_retry, node) = (contents.end_retry(caller.pid), contents.nodes().get(slot)?);
+    let is_retry = contents.end_retry(caller.pid);
+    let node = contents.nodes().get(slot)?;
     match bytes.filter(|_| node.has_name() || (is_retry && node.ensure_not_failed().is_ok())) {
         Some(bytes) => Ok((contents, bytes)),
         None => {
@@ -181,7 +182,8 @@ pub(super) fn load(folder: &Folder, slot: u32, keep: u64) -> Result<(Locked<'_>,
     };
     retry_if_stale(|| {
         let contents = folder.lock();
-        let (bytes, wanted) = (at_hand(&contents), key(&contents));
+        let bytes = at_hand(&contents);
+        let wanted = key(&contents);
         let (None, Some(wanted)) = (&bytes, wanted) else {
             return Ok((contents, bytes));
         };

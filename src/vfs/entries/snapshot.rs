@@ -42,7 +42,8 @@ impl Snapshot {
     /// Makes the file the entry `to`, in place of its source.
     pub fn apply(&self, draft: &mut Draft, to: &[u8]) -> Result<Applied> {
         let source = self.source.as_deref().unwrap_or(to);
-        let (mut is_exact, mut stays_text) = (true, false);
+        let mut is_exact = true;
+        let mut stays_text = false;
         let replaces_value = self
             .edit
             .as_ref()

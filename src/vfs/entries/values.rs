@@ -56,7 +56,8 @@ impl Values {
                 None => Arc::new(environment::decode(&stored).at(opened.path)?),
             },
         };
-        let (len, weight) = (value.len(), value.capacity());
+        let len = value.len();
+        let weight = value.capacity();
         if len as u64 <= SHORT {
             self.short.insert(fingerprint, value[..].into(), len);
         } else if len as u64 <= keep {

@@ -259,7 +259,8 @@ mod tests {
             (0..12).for_each(|_| extraction.add(random_member(&mut rng)).unwrap());
             let tree = extraction.finish().tree;
 
-            let (mut names, mut unvisited) = (HashMap::new(), vec![ROOT]);
+            let mut names = HashMap::new();
+            let mut unvisited = vec![ROOT];
             while let Some(directory) = unvisited.pop() {
                 for (name, child) in tree[directory].children_from(0) {
                     assert!(is_file_name(name), "seed {seed}");

@@ -69,7 +69,8 @@ impl Directories {
             arrangement.add(location.parent, folder.ino(), location.name.into());
         }
 
-        let (mut directories, mut stale) = (arrangement.directories, Vec::new());
+        let mut directories = arrangement.directories;
+        let mut stale = Vec::new();
         for (&ino, new) in &mut directories.by_ino {
             new.sort();
             let Some(old) = self.get(ino) else {
@@ -120,7 +121,9 @@ impl<'a> Arrangement<'a> {
         if let Some(&ino) = self.made.get(relative) {
             return ino;
         }
-        let (mut path, mut ino, mut parent) = (self.root.to_owned(), Ino::ROOT, Ino::ROOT);
+        let mut path = self.root.to_owned();
+        let mut ino = Ino::ROOT;
+        let mut parent = Ino::ROOT;
         if let (above, name @ [_, ..]) = names::split_last(relative) {
             path.push(OsStr::from_bytes(relative));
             ino = self.known.get(&*path).copied().unwrap_or_else(|| {

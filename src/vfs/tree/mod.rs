@@ -180,7 +180,8 @@ impl Tree {
     /// Takes in new scans, each of one path and all below it. Only one thread may call this.
     /// `dropped` is told of each folder that is gone for good.
     pub fn update(&self, changes: Vec<(PathBuf, Scan)>, dropped: impl Fn(Ino)) {
-        let (mut added, mut removed) = (Vec::new(), Vec::new());
+        let mut added = Vec::new();
+        let mut removed = Vec::new();
         for (path, scan) in changes {
             let known = self.packages.read().folders_at(&path);
             let mut known: HashMap<_, _> = known

@@ -101,7 +101,8 @@ impl Packages {
             .map(|(folder, _)| folder)
             .unwrap_or_else(|| {
                 self.last_id += 1;
-                let (path, shared) = (Arc::clone(&path), Arc::clone(&self.shared));
+                let path = Arc::clone(&path);
+                let shared = Arc::clone(&self.shared);
                 Arc::new(Folder::new(self.last_id, path, stamp, shared))
             });
         self.by_id

@@ -84,7 +84,8 @@ impl<'a> Explainer<'a> {
 
     /// Names demands until they rule out every build of the slot, which mostly takes two.
     fn problem(&self) -> Option<String> {
-        let (mut clashing, mut left) = (Vec::new(), self.outcome.slot.builds);
+        let mut clashing = Vec::new();
+        let mut left = self.outcome.slot.builds;
         while let Some((bit, _)) = self.newest_of(left) {
             let demands = self.demands_against(bit)?;
             // Of several demands against the build, the one that leaves the least is named.
@@ -100,7 +101,8 @@ impl<'a> Explainer<'a> {
 
     fn clause(&self, traced: &Traced<'_>) -> String {
         let Route { holder, through } = traced.route;
-        let (name, atom) = (self.name(holder), clipped(&traced.demand.atom));
+        let name = self.name(holder);
+        let atom = clipped(&traced.demand.atom);
         match through.filter(|&through| through != holder) {
             Some(through) => format!("{name} (through {}) needs {atom}", self.name(through)),
             None => format!("{name} needs {atom}"),

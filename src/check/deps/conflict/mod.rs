@@ -60,14 +60,16 @@ impl<'a> Conflicts<'a> {
 
     /// Those of the `spare` builds without which another build would have a new conflict.
     pub fn after_deleting(&self, spare: &HashSet<usize>) -> HashMap<usize, Keep> {
-        let (mut kept, none) = (HashMap::new(), HashSet::new());
+        let mut kept = HashMap::new();
+        let none = HashSet::new();
         if spare.is_empty() {
             return kept;
         }
         let mut before = Search::new(&self.graph, &none);
         let mut after = Search::new(&self.graph, spare);
         for slot in self.graph.slots() {
-            let (before, after) = (before.run(slot), after.run(slot));
+            let before = before.run(slot);
+            let after = after.run(slot);
             let is_new = |at: &usize| !before.has_conflict(*at) && !spare.contains(at);
             for at in after.causes().into_iter().filter(is_new) {
                 let explainer = Explainer::new(self.market, self.builds, &after, at);

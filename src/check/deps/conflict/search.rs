@@ -86,11 +86,14 @@ impl<'g> Search<'g> {
             self.ruled_out[id as usize] = demand.ruled_out;
             self.touched.push(id);
         }
-        let (graph, mut conflicting, mut next) = (self.graph, Vec::new(), 0);
+        let graph = self.graph;
+        let mut conflicting = Vec::new();
+        let mut next = 0;
         while let Some(&child) = self.touched.get(next) {
             next += 1;
             for parent in graph.parents(child) {
-                let (node, before) = (graph.node(parent), self.of(parent));
+                let node = graph.node(parent);
+                let before = self.of(parent);
                 self.spend(1)?;
                 let after = match node.kind {
                     Kind::Build | Kind::AllOf => before | self.of(child),
@@ -160,7 +163,8 @@ impl<'s> Outcome<'s> {
             through: None,
         };
         let mut queue = VecDeque::from([(build as NodeId, start)]);
-        let (mut trace, mut seen) = (Trace::default(), HashSet::from([build as NodeId]));
+        let mut trace = Trace::default();
+        let mut seen = HashSet::from([build as NodeId]);
         while let Some((id, route)) = queue.pop_front() {
             let node = search.graph.node(id);
             search.spend(1 + node.children.len())?;

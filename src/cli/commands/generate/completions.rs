@@ -41,7 +41,8 @@ if [[ $funcstack[1] == _xpakfs ]]; then _xpakfs "$@"; else compdef _xpakfs xpakf
 pub fn fish() -> String {
     let values = Generated::value_variants().iter();
     let values = values.filter_map(|what| Some(what.to_possible_value()?.get_name().to_owned()));
-    let (commands, values) = (commands(), values.collect::<Vec<_>>().join(" "));
+    let commands = commands();
+    let values = values.collect::<Vec<_>>().join(" ");
     script(Shell::Fish, Arguments::command(), "xpakfs")
         + &format!(
             r#"complete -c xpakfs -n "__fish_xpakfs_using_subcommand generate" -f -a "{values}"

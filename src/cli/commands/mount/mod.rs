@@ -109,10 +109,8 @@ fn find_packages(source: &Source, options: &Options) -> (Watcher, Scan) {
 fn warn_of_unreachable(binhost: &Binhost<'_>) {
     let mut packages = binhost.unreachable();
     for package in packages.by_ref().take(output::LONG_RUN) {
-        let (shown, obstacle) = (
-            binhost.source().relative(package),
-            binhost.obstacle(package),
-        );
+        let shown = binhost.source().relative(package);
+        let obstacle = binhost.obstacle(package);
         log::warn!("{} is not shown: {obstacle}", shown.display());
     }
     if let more @ 1.. = packages.count() {

@@ -186,7 +186,8 @@ impl Key {
     }
 
     fn failure(&self, errno: Errno, cause: Error) -> Error {
-        let (name, error) = (&self.name, cannot_sign(&self.name, cause));
+        let name = &self.name;
+        let error = cannot_sign(&self.name, cause);
         let remedy = format!("if it is locked, run: echo | gpg --clearsign -u '{name}'");
         Error::new(errno, format_args!("{error}; {remedy}"))
     }
@@ -261,7 +262,8 @@ fn sign_nothing(command: &mut Command) -> Result<Vec<u8>> {
 }
 
 fn keep_unlocked(name: &str) -> Result<Keepalive> {
-    let (keyring, name) = (Keyring::of_user(), name.to_owned());
+    let keyring = Keyring::of_user();
+    let name = name.to_owned();
     Keepalive::start(keyring.program("gpgconf"), move || {
         let mut command = signing(&keyring, &name, Some(PinentryMode::Error), Form::Detached);
         // A failure is left for the next save to report. A new agent would know no passphrase.

@@ -53,7 +53,8 @@ fn add_detail(signature: &mut Signature, keyword: &str, arguments: &[&str]) {
 
 /// Reads `--list-keys --with-colons`: the standing of each primary key, by its fingerprint.
 pub fn keys(listing: &str) -> HashMap<String, Standing> {
-    let (mut keys, mut primary) = (HashMap::new(), None);
+    let mut keys = HashMap::new();
+    let mut primary = None;
     for line in listing.lines() {
         match *line.split(':').collect::<Vec<_>>() {
             ["pub", "f" | "u", ..] => primary = Some(Standing::Trusted),

@@ -44,7 +44,8 @@ pub struct Snapshot {
 impl Snapshot {
     /// Copies any [`KeyStore`] of `original`, and its other files that pass `check_readable`.
     pub fn of(original: &Keyring, check_readable: impl Fn(&Path) -> Result<()>) -> Result<Self> {
-        let (home, dir) = (original.dir(), TempDir::with_prefix("xpakfs-keyring-")?);
+        let home = original.dir();
+        let dir = TempDir::with_prefix("xpakfs-keyring-")?;
         for name in public_files(&home) {
             let path = home.join(&name);
             let content = match fs::read(&path) {

@@ -8,8 +8,11 @@ use crate::store::Stamp;
 /// The offset in a listing after `.` and `..`.
 pub const DOTS: u64 = 2;
 
-/// An inode number: a folder's id, then a slot in that folder. Slot 0 is the folder itself, and
-/// the slots of folder 0 are the directories above the folders.
+/// The slot that stands for a folder itself. Its files have the others.
+pub(super) const FOLDER_SLOT: u32 = 0;
+
+/// An inode number: a folder's id, then a slot in that folder. The slots of folder 0 are the
+/// directories above the folders.
 ///
 /// For a file in an image, the first half is a flag and the image's id, and the second half is the
 /// number of its node.

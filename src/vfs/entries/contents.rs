@@ -25,7 +25,7 @@ use crate::format::{Package, Protection};
 use crate::store::Stamp;
 use crate::store::disk::access::Caller;
 use crate::store::save::Saved;
-use crate::vfs::inode::{Attributes, FileKind, Ino, Overrides};
+use crate::vfs::inode::{Attributes, FOLDER_SLOT, FileKind, Ino, Overrides};
 use crate::vfs::stale::Stale;
 
 pub struct Contents {
@@ -124,7 +124,7 @@ impl Contents {
             self.is_reported &= stamp.is_same_content(&self.stamp);
             self.stamp = stamp;
             self.edition += 1;
-            stale.push(Stale::Attributes(self.ino(0)));
+            stale.push(Stale::Attributes(self.ino(FOLDER_SLOT)));
             // A foreign user may have no right to the new version, so they keep the old inode.
             let is_lent = |node: &&Node| node.was_opened_by_foreigner && node.role == Role::Entry;
             let lent = self.nodes.iter().filter(is_lent).map(|node| node.slot);
@@ -178,7 +178,9 @@ impl Contents {
                 }
             }
         }
-        stale.extend((!saved.changes.is_empty()).then_some(Stale::Attributes(self.ino(0))));
+        stale.extend(
+            (!saved.changes.is_empty()).then_some(Stale::Attributes(self.ino(FOLDER_SLOT))),
+        );
         stale
     }
 }
@@ -240,22 +242,25 @@ impl Contents {
     }
 
     pub fn forget(&mut self, slot: u32, count: u64) {
-        let Ok(node) = self.nodes.get_mut(slot) else {
+        if let Ok(node) = self.nodes.get_mut(slot) {
+            node.lookups = node.lookups.saturating_sub(count);
+            self.drop_if_unused(slot);
+        }
+    }
+
+    fn drop_if_unused(&mut self, slot: u32) {
+        let Ok(node) = self.nodes.get(slot) else {
             return;
         };
-        node.lookups = node.lookups.saturating_sub(count);
         // A named node stays if a lookup would not bring it back just as it is.
         let is_plain = node.overrides.is_none() && !node.is_text && slot == home_slot(&node.name);
         let is_unused = node.lookups == 0 && node.buffer.is_none();
-        let name = node.name.clone();
-        let mtime = node.mtime;
-        let has_name = node.has_name();
-        if is_unused && (!has_name || (is_plain && mtime == self.initial_mtime(&name))) {
+        let comes_back = is_plain && node.mtime == self.initial_mtime(&node.name);
+        if is_unused && (comes_back || !node.has_name()) {
             self.nodes.remove(slot).ok();
         }
     }
 
-    /// Slot 0 is the folder itself.
     pub fn attributes(&self, slot: u32) -> Result<Attributes> {
         let plain = self.plain_attributes(slot)?;
         let Ok(node) = self.nodes.get(slot) else {
@@ -273,7 +278,7 @@ impl Contents {
     pub fn set_attributes(&mut self, slot: u32, new: Overrides) -> Result<()> {
         let plain = self.plain_attributes(slot)?;
         let overrides = match slot {
-            0 => &mut self.rare_mut().overrides,
+            FOLDER_SLOT => &mut self.rare_mut().overrides,
             _ => &mut self.nodes.get_mut(slot)?.overrides,
         };
         *overrides = new.on_top_of(overrides.as_deref(), &plain).map(Box::new);
@@ -317,9 +322,9 @@ impl Contents {
     pub fn retire(&mut self, slot: u32, role: Role) -> Option<Stale> {
         let name = self.nodes.get(slot).ok()?.name.clone();
         self.rename(slot, &name, role);
-        self.forget(slot, 0);
+        self.drop_if_unused(slot);
         self.change_backups(|backups| backups.end_in_slot(slot));
-        let parent = self.ino(0);
+        let parent = self.ino(FOLDER_SLOT);
         Some(Stale::Name { parent, name })
     }
 
@@ -372,7 +377,7 @@ impl Contents {
             node.handles = node.handles.saturating_sub(1);
             shed_buffer(node);
             if !node.has_name() {
-                self.forget(slot, 0);
+                self.drop_if_unused(slot);
             }
         }
     }
@@ -484,7 +489,7 @@ impl Contents {
 
     fn plain_attributes(&self, slot: u32) -> Result<Attributes> {
         let mut shown = Attributes::of_folder(self.ino(slot), &self.stamp);
-        if slot != 0 {
+        if slot != FOLDER_SLOT {
             let node = self.nodes.get(slot)?;
             shown.kind = match node.role {
                 Role::Symlink => FileKind::Symlink,

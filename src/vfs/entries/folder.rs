@@ -23,7 +23,7 @@ use crate::store::history::{Author, Origin};
 use crate::store::{Opened, Saver, Stamp, Store, retry_if_stale};
 use crate::text::Printable;
 use crate::vfs::dropped::DroppedEdits;
-use crate::vfs::inode::{Attributes, Ino, Overrides};
+use crate::vfs::inode::{Attributes, FOLDER_SLOT, Ino, Overrides};
 use crate::vfs::stale::{Announcer, Stale};
 
 /// All that a folder can reach outside itself.
@@ -90,17 +90,16 @@ impl Folder {
     }
 
     pub fn ino(&self) -> Ino {
-        Ino::new(self.id, 0)
+        Ino::new(self.id, FOLDER_SLOT)
     }
 
     pub fn count_lookup(&self) {
         self.lookups.fetch_add(1, Ordering::Relaxed);
     }
 
-    /// Slot 0 is the folder itself, here and below.
     pub fn forget(&self, slot: u32, count: u64) {
         match slot {
-            0 => _ = self.lookups.fetch_sub(count, Ordering::Relaxed),
+            FOLDER_SLOT => _ = self.lookups.fetch_sub(count, Ordering::Relaxed),
             _ => self.lock().forget(slot, count),
         }
     }
@@ -111,7 +110,7 @@ impl Folder {
 
     pub fn attributes(&self, slot: u32) -> Result<Attributes> {
         let mut attributes = self.lock().attributes(slot)?;
-        if slot == 0 && self.shared.subdirectory.is_some() {
+        if slot == FOLDER_SLOT && self.shared.subdirectory.is_some() {
             // This tells `find` that the number of subdirectories is unknown.
             attributes.links = 1;
         }

@@ -19,6 +19,12 @@ struct Logger {
     uses_syslog: bool,
 }
 
+/// For a command other than a mount, which logs its warnings to standard error alone.
+pub fn start_for_command() -> Result<()> {
+    let is_daemon = false;
+    start(0, None, is_daemon)
+}
+
 /// Lines always go to standard error too, so that a daemon's warnings show until it detaches.
 pub fn start(verbosity: u8, file: Option<&Path>, is_daemon: bool) -> Result<()> {
     let (ours, fusers) = match verbosity {

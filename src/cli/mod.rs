@@ -26,7 +26,7 @@ pub fn run() -> ExitCode {
     let arguments = parse::arguments();
     let outcome = match &arguments.command {
         None => commands::mount::run(&arguments.mount),
-        Some(command) => logging::start(0, None, false).and_then(|()| match command {
+        Some(command) => logging::start_for_command().and_then(|()| match command {
             Command::Check(check) => commands::check::run(check),
             Command::Log(log) => commands::log::run(log),
             Command::Undo(undo) => commands::undo::run(undo),

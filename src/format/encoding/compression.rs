@@ -13,6 +13,7 @@ use lzma_rust2::{LzipOptions, LzipReader, LzipWriter, XzOptions, XzReader, XzWri
 use parking_lot::Mutex;
 use zstd::zstd_safe::DCtx;
 
+use super::ALL_STREAMS;
 use super::filter::pipe_through;
 use super::lz4::lz4_decoder;
 use super::padded::{bzip2_decoder, gzip_decoder};
@@ -69,7 +70,7 @@ impl Compression {
             },
             Self::Bzip2 => self.read_bounded(|| Ok(bzip2_decoder(packed))),
             Self::Gzip => self.read_bounded(|| Ok(gzip_decoder(packed))),
-            Self::Xz => self.read_bounded(|| Ok(XzReader::new(packed, true))),
+            Self::Xz => self.read_bounded(|| Ok(XzReader::new(packed, ALL_STREAMS))),
             Self::Lz4 => self.read_bounded(|| Ok(lz4_decoder(packed))),
             // The decoder for payloads works ahead, and would double its window at the limit.
             Self::Lzip => self.read_bounded(|| Ok(LzipReader::new(packed))),

@@ -8,3 +8,6 @@ pub mod lz4;
 pub mod padded;
 
 pub use self::input::{Fields, Input, Preloaded, Section, big_endian, feed};
+
+/// Tells a decoder of xz or lzip to go on after the first stream, as those tools do.
+pub const ALL_STREAMS: bool = true;

@@ -7,6 +7,8 @@ use bzip2::bufread::BzDecoder;
 use flate2::bufread::GzDecoder;
 use lzma_rust2::{Action, LzipStream, Status};
 
+use super::ALL_STREAMS;
+
 pub fn gzip_decoder(packed: impl BufRead) -> impl Read {
     Streams::new(packed, GzDecoder::new, GzDecoder::into_inner)
 }
@@ -16,7 +18,7 @@ pub fn bzip2_decoder(packed: impl BufRead) -> impl Read {
 }
 
 pub fn lzip_decoder(packed: impl BufRead) -> impl Read {
-    let decoder = LzipStream::new(true);
+    let decoder = LzipStream::new(ALL_STREAMS);
     Lzip { packed, decoder }
 }
 

@@ -7,12 +7,12 @@ use lzma_rust2::{LzmaReader, XzReader};
 
 use super::tar::is_header;
 use crate::error::{Error, Result, ensure};
-use crate::format::encoding::Input;
 use crate::format::encoding::archive::BLOCK;
 use crate::format::encoding::compression::zstd_decoder;
 use crate::format::encoding::filter::Filter;
 use crate::format::encoding::lz4::{self, lz4_decoder};
 use crate::format::encoding::padded::{bzip2_decoder, gzip_decoder, lzip_decoder};
+use crate::format::encoding::{ALL_STREAMS, Input};
 
 /// The largest window of xz and lzma, in KiB. It is the same as zstd's, and lzip's is smaller.
 const MAX_WINDOW: u32 = 2 << 20;
@@ -87,7 +87,7 @@ impl Codec {
             Self::Zstd => Box::new(zstd_decoder(packed)?),
             Self::Bzip2 => Box::new(bzip2_decoder(packed)),
             Self::Gzip => Box::new(gzip_decoder(packed)),
-            Self::Xz => Box::new(XzReader::new_mem_limit(packed, true, MAX_WINDOW)),
+            Self::Xz => Box::new(XzReader::new_mem_limit(packed, ALL_STREAMS, MAX_WINDOW)),
             Self::Lz4 | Self::LegacyLz4 => Box::new(lz4_decoder(packed)),
             Self::Lzip => Box::new(lzip_decoder(packed)),
             Self::Lzop => Box::new(Filter::start("lzop", "-dc", packed)?),

@@ -69,8 +69,13 @@ fn sample_cpio() -> Vec<u8> {
     [file, link, member(0, "TRAILER!!!", "")].concat()
 }
 
+enum Archive {
+    Cpio,
+    Tar,
+}
+
 /// The number of members.
-fn list(packed: &[u8], is_cpio: bool) -> Result<usize> {
+fn list(packed: &[u8], kind: Archive) -> Result<usize> {
     let input = Arc::new(packed.to_vec());
     let len = input.size();
     let codec = Codec::of(&*input, 0..len)?;
@@ -89,10 +94,9 @@ fn list(packed: &[u8], is_cpio: bool) -> Result<usize> {
         count += 1;
         Ok(())
     };
-    if is_cpio {
-        cpio::list(&mut scanner, || Err(scanner::malformed()), &mut visit)?;
-    } else {
-        tar::list(&mut scanner, |len| codec.proves_whole(len), &mut visit)?;
+    match kind {
+        Archive::Cpio => cpio::list(&mut scanner, || Err(scanner::malformed()), &mut visit)?,
+        Archive::Tar => tar::list(&mut scanner, |len| codec.proves_whole(len), &mut visit)?,
     }
     scanner.finish().map(|()| count)
 }
@@ -116,8 +120,8 @@ fn compression() -> impl Strategy<Value = Compression> {
 
 #[test]
 fn the_samples_are_sound() {
-    assert_eq!(list(&sample_tar(), false).unwrap(), 4);
-    assert_eq!(list(&sample_cpio(), true).unwrap(), 2);
+    assert_eq!(list(&sample_tar(), Archive::Tar).unwrap(), 4);
+    assert_eq!(list(&sample_cpio(), Archive::Cpio).unwrap(), 2);
 }
 
 proptest! {
@@ -132,25 +136,25 @@ proptest! {
         let mut bytes = changed(sample_tar(), &changes);
         bytes[at * BLOCK as usize + 156] = kind;
         sign_headers(&mut bytes);
-        prop_assert!(list(&bytes, false).err().is_none_or(|error| error.is_damage()));
+        prop_assert!(list(&bytes, Archive::Tar).err().is_none_or(|error| error.is_damage()));
     }
 
     #[test]
     fn a_changed_cpio_is_listed_or_called_damaged(changes in changes()) {
         let bytes = changed(sample_cpio(), &changes);
-        prop_assert!(list(&bytes, true).err().is_none_or(|error| error.is_damage()));
+        prop_assert!(list(&bytes, Archive::Cpio).err().is_none_or(|error| error.is_damage()));
     }
 
     #[test]
     fn a_changed_stream_is_listed_or_called_damaged(compression in compression(), changes in changes()) {
         let bytes = changed(compression.compress(&sample_tar()).unwrap(), &changes);
-        prop_assert!(list(&bytes, false).err().is_none_or(|error| error.is_damage()));
+        prop_assert!(list(&bytes, Archive::Tar).err().is_none_or(|error| error.is_damage()));
     }
 
     #[test]
     fn a_cut_anywhere_is_damage(compression in compression(), at: Index) {
         let packed = compression.compress(&sample_tar()).unwrap();
         let cut = &packed[..1 + at.index(packed.len() - 1)];
-        prop_assert!(list(cut, false).is_err_and(|error| error.is_damage()));
+        prop_assert!(list(cut, Archive::Tar).is_err_and(|error| error.is_damage()));
     }
 }

@@ -291,7 +291,7 @@ impl Contents {
     pub fn entry_deleted_with(&self, slot: u32) -> Option<Box<[u8]>> {
         let node = self.nodes.get(slot).ok()?;
         if !node.is_scratch() {
-            return (!self.hides(&node.name)).then(|| node.name.clone());
+            return (!self.hides(&node.name)).then(|| node.owned_name());
         }
         let name = self.rare().backups.entry_of(slot)?;
         self.nodes.named(name).is_none().then(|| name.into())
@@ -320,7 +320,7 @@ impl Contents {
 
     /// Takes a node's name away. The node stays for as long as the kernel knows it.
     pub fn retire(&mut self, slot: u32, role: Role) -> Option<Stale> {
-        let name = self.nodes.get(slot).ok()?.name.clone();
+        let name = self.nodes.get(slot).ok()?.owned_name();
         self.rename(slot, &name, role);
         self.drop_if_unused(slot);
         self.change_backups(|backups| backups.end_in_slot(slot));
@@ -334,7 +334,7 @@ impl Contents {
             return;
         };
         let entry = Claim {
-            name: node.name.clone(),
+            name: node.owned_name(),
             seen: Seen::Fingerprint(node.fingerprint),
         };
         let role = node.role;
@@ -416,7 +416,7 @@ impl Contents {
         };
         Ok(Snapshot {
             slot,
-            name: node.name.clone(),
+            name: node.owned_name(),
             source,
             base: node.fingerprint,
             bytes: Arc::clone(node.buffer.as_ref().ok_or(Errno::BADF)?.bytes()),

@@ -69,7 +69,7 @@ struct Progress {
 impl Handle {
     pub fn open(caller: &Caller, folder: &Arc<Folder>, slot: u32, intent: Intent) -> Result<Self> {
         let package = folder.check_writable(caller)?;
-        let name_of = |node: &Node| node.is_entry().then(|| node.name.clone());
+        let name_of = |node: &Node| node.is_entry().then(|| node.owned_name());
         let entry = name_of(folder.lock().nodes().get(slot)?);
         let handle = match entry {
             Some(name) => Self::for_entry(caller, folder, &package, &name, intent)?,
@@ -172,7 +172,7 @@ impl Handle {
         let mut contents = self.folder.lock();
         let node = contents.nodes().get(self.slot)?;
         node.ensure_not_failed()?;
-        let name = node.name.clone();
+        let name = node.owned_name();
         let is_entry = node.is_entry();
         let old_len = node.len;
         // A refused `truncate` that follows no write is the whole edit, and its program hears of it.
@@ -241,7 +241,7 @@ impl Handle {
         let contents = self.folder.lock();
         let node = contents.nodes().get(self.slot).ok()?;
         node.is_entry()
-            .then(|| (node.name.clone(), operation.len_after(node.len)))
+            .then(|| (node.owned_name(), operation.len_after(node.len)))
     }
 }
 
@@ -426,7 +426,7 @@ impl Handle {
         else {
             return error;
         };
-        let name = node.name.clone();
+        let name = node.owned_name();
         let errno = error.errno();
         let openers = node.edit().into_iter().flat_map(|edit| &edit.openers);
         let others = openers.filter(|opener| !self.is_opener(opener));

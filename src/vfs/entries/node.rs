@@ -2,6 +2,8 @@
 
 use std::time::SystemTime;
 
+use smallvec::SmallVec;
+
 use super::buffer::{Buffer, Edit};
 use super::environment;
 use crate::error::{Errno, Result};
@@ -25,7 +27,8 @@ pub enum Role {
 
 pub struct Node {
     pub slot: u32,
-    pub name: Box<[u8]>,
+    /// A usual name needs no allocation of its own. `Nodes` says why that matters.
+    pub name: SmallVec<[u8; 16]>,
     pub role: Role,
     pub len: u64,
     pub mtime: SystemTime,
@@ -47,6 +50,10 @@ pub struct Node {
 }
 
 impl Node {
+    pub fn owned_name(&self) -> Box<[u8]> {
+        self.name[..].into()
+    }
+
     /// The name under which the package has the file's value.
     pub fn key(&self) -> &[u8] {
         environment::key(&self.name, self.is_text)

@@ -75,7 +75,7 @@ impl Compression {
             // The decoder for payloads works ahead, and would double its window at the limit.
             Self::Lzip => self.read_bounded(|| Ok(LzipReader::new(packed))),
             Self::Lzop => {
-                let _turn = LARGE.lock();
+                let _alone = LARGE.lock();
                 Ok(pipe_through(Command::new("lzop").arg("-dc"), &mut &*packed)?.0)
             }
         }
@@ -99,7 +99,7 @@ impl Compression {
         decoder.read_to_end(&mut plain).map_err(undecodable)?;
         if decoder.limit() == 0 {
             plain = Vec::new();
-            let _turn = LARGE.lock();
+            let _alone = LARGE.lock();
             decoder.set_limit(too_long - ORDINARY);
             let rest = io::copy(&mut decoder, &mut io::sink()).map_err(undecodable)?;
             if decoder.limit() == 0 {

@@ -116,7 +116,8 @@ fn a_lost_environment_is_brought_back() {
         ("truncate -s 0", "is empty"),
         ("truncate -s -1", "is truncated"),
         ("echo noise | gzip | dd", "is not bzip2"),
-        ("printf noise | dd bs=5 seek=99 conv=notrunc", "is corrupt"),
+        // Over the first block's checksum. Noise in its data can read as a stream that ends early.
+        ("printf junk | dd bs=2 seek=5 conv=notrunc", "is corrupt"),
     ] {
         let separator = if spoil.contains("dd") { " of=" } else { " " };
         bench.sh(&format!(

@@ -79,7 +79,9 @@ fn everything_is_synced_before_it_is_renamed_and_before_the_save_returns() {
     let mount = host.mount_under_strace(
         "-e trace=write,writev,copy_file_range,fsync,renameat,renameat2,openat2,unlinkat",
     );
-    save(mount.join("foo-1.0/USE"), "new").unwrap();
+    // Not from this process: a child that another test starts would inherit the descriptor, and
+    // the reply to its `close` could come at any step.
+    host.sh("echo new >new; cp new mnt/foo-1.0/USE");
     mount.finish();
 
     let steps = [
@@ -94,7 +96,8 @@ fn everything_is_synced_before_it_is_renamed_and_before_the_save_returns() {
         ("rename index", &["rename", "\"Packages"]),
         ("sync the index's directory", &["fsync(", "/binpkgs>"]),
         ("unmark", &["unlinkat(", "xpakfs1-"]),
-        ("reply", &["writev(", "/dev/fuse"]),
+        // The reply to a `close` is a header alone.
+        ("reply", &["writev(", "/dev/fuse", "iov_len=16}], 1"]),
     ];
     let trace = text(host.root.join("trace"));
     let step = |line: &str| {

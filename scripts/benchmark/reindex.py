@@ -7,12 +7,14 @@ from table import faster
 
 COUNT = 5000
 GOALS = {"xpak": 2, "gpkg": 15}
+# A line for each package would bury the table.
+ONLY_ERRORS = "2> >(grep -v 'added the stanza' >&2)"
 
 
 def reindex(rig: Rig, runs: int) -> None:
     for kind, goal in GOALS.items():
         with rig.pkgdir(kind, COUNT) as pkgdir:
-            ours = f"'{rig.xpakfs}' check --reindex '{pkgdir}'"
+            ours = f"'{rig.xpakfs}' check --reindex '{pkgdir}' {ONLY_ERRORS}"
             emaint = f". portage/env; PKGDIR='{pkgdir}' emaint binhost --fix"
             seconds, stanzas = [], set()
             # Portage needs a minute for each run.

@@ -299,7 +299,7 @@ ssl ssl
 #[test]
 fn one_process_is_one_command_however_long_it_is_stopped() {
     let resume = "until grep -q '^State:.T' /proc/$!/status; do sleep 0.05; done
-        sleep 3.5; kill -CONT $!; wait -f $!";
+        sleep 3.5; kill -CONT $!; wait $!";
     let perl = r#"perl -pi -e 'kill STOP => $$ if $ARGV =~ /foo/; s/ssl/new/' mnt/*/USE"#;
     let builtins = "bash -c 'echo new >mnt/bar-1.0/USE; kill -STOP $$; echo new >mnt/foo-1.0/USE'";
     let script = "(echo new >mnt/bar-1.0/USE; sleep 3.5; echo new >mnt/foo-1.0/USE)";

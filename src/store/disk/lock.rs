@@ -157,7 +157,6 @@ impl<'a> Lock<'a> {
             // The last holder may have unlinked the file while we waited for it.
             let stamp = match lock(&file, &pause).and_then(|()| Stamp::of_open(&file)) {
                 Err(error) if GONE.contains(&error.errno()) => continue,
-                Err(error) if error.errno() == Errno::INTR => return Err(error),
                 stamp => stamp.at(&path)?,
             };
             let uncached = Uncached::if_needed_for(dir, stamp.device);

@@ -52,7 +52,7 @@ pub fn run(arguments: &arguments::Mount) -> Result<ExitCode> {
     // Nobody may be there to answer a later prompt, and the save that caused it would hang.
     store.saver.key().inspect(|key| key.stop_prompting());
     let (mut watcher, scan) = find_packages(&source, &options);
-    preflight::warn_of_source(&scan, &mountpoint, &options);
+    preflight::warn_of_source(&store.saver, &scan, &mountpoint, &options);
     if !options.fuse.is_read_only {
         recover(&store.indexes, &scan.leftovers);
     }

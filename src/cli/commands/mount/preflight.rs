@@ -11,8 +11,7 @@ use crate::cli::options::Options;
 use crate::cli::source;
 use crate::error::{At, Errno, Error, Result};
 use crate::format::name::has_package_extension;
-use crate::store::save::Settings;
-use crate::store::{Scan, Source, Store};
+use crate::store::{Saver, Scan, Source};
 
 const WITHOUT_FUSE: &str = "check, sign, move and undo need no FUSE";
 const IN_A_CONTAINER: &str = "a container needs --device /dev/fuse and --cap-add SYS_ADMIN";
@@ -58,7 +57,7 @@ pub fn check_mountpoint(given: &Path, source: &Source) -> Result<PathBuf> {
 }
 
 /// Warns of a mount that works, but is probably not what the user meant.
-pub fn warn_of_source(scan: &Scan, mountpoint: &Path, options: &Options) {
+pub fn warn_of_source(saver: &Saver, scan: &Scan, mountpoint: &Path, options: &Options) {
     if options.has_idle_image_cache() {
         log::warn!("image_cache does nothing without -o image");
     }
@@ -70,7 +69,6 @@ pub fn warn_of_source(scan: &Scan, mountpoint: &Path, options: &Options) {
         );
     }
     // A refused write gets only an errno, and a daemon's later lines reach only syslog.
-    let saver = Store::new(Settings::default()).saver;
     if !options.fuse.is_read_only
         && let Err(error) = saver.check_any_writable(&scan.packages)
     {

@@ -63,8 +63,7 @@ impl Build {
 
     fn terms(&self, entry: &str) -> Vec<Term> {
         let terms = settled(self.entry(entry), self.entry("USE"));
-        let is_old =
-            Eapi::parse(self.entry("EAPI")).is_some_and(|eapi| eapi < Eapi::EMPTY_GROUPS_FAIL);
+        let is_old = Eapi::parse(self.entry("EAPI")).is_some_and(Eapi::accepts_empty_groups);
         if is_old && terms.iter().any(has_empty_group) {
             return settled(&without_empty_groups(terms.iter()), "");
         }

@@ -15,8 +15,7 @@ impl Eapi {
     pub const SUB_SLOTS: Self = Self(5);
     pub const SLOT_OPERATORS: Self = Self(5);
     pub const IUSE_EFFECTIVE: Self = Self(5);
-    /// Until then, an any-of group counts as met if conditionals leave it no member.
-    pub const EMPTY_GROUPS_FAIL: Self = Self(7);
+    const EMPTY_GROUPS_FAIL: Self = Self(7);
     pub const LATEST: Self = Self(9);
 
     /// `None` for an EAPI that Portage masks as unknown or deprecated.
@@ -27,6 +26,11 @@ impl Eapi {
             &[digit @ b'0'..=b'9'] => Some(Self(digit - b'0')),
             _ => None,
         }
+    }
+
+    /// Whether an any-of group counts as met if conditionals leave it no member.
+    pub fn accepts_empty_groups(self) -> bool {
+        self < Self::EMPTY_GROUPS_FAIL
     }
 
     /// Refuses `syntax` if this EAPI is older than `since`.

@@ -75,7 +75,7 @@ pub fn evaluated(fields: &Fields) -> Option<Fields> {
 pub fn evaluated_harmlessly(fields: &Fields) -> Option<Fields> {
     let mut evaluated = evaluated(fields)?;
     let (_, eapi) = fields.iter().find(|(key, _)| *key == "EAPI")?;
-    if Eapi::parse(eapi).is_some_and(|eapi| eapi < Eapi::EMPTY_GROUPS_FAIL) {
+    if Eapi::parse(eapi).is_some_and(Eapi::accepts_empty_groups) {
         for ((_, value), (_, original)) in evaluated.iter_mut().zip(fields) {
             if value.contains(UNSATISFIABLE) {
                 value.clone_from(original);

@@ -20,12 +20,10 @@ pub fn point_to_later_builds(binhost: &Binhost<'_>, report: &mut Report) {
     if !report.findings.iter().any(is_to_rebuild) {
         return;
     }
-    let findings = report.findings.iter();
-    let faults = findings.filter(|finding| finding.remedy.is_for_package());
-    let unsound: HashSet<_> = faults.map(|finding| &finding.path).collect();
+    let unsound: HashSet<_> = report.unsound().collect();
     let mut latest = HashMap::<Version<'_>, (u64, &Path)>::new();
     for (package, _) in binhost.packages() {
-        if let Some((version, id)) = build(package).filter(|_| !unsound.contains(package)) {
+        if let Some((version, id)) = build(package).filter(|_| !unsound.contains(&**package)) {
             let known = latest.entry(version).or_insert((id, package));
             *known = (*known).max((id, package));
         }

@@ -51,6 +51,13 @@ impl Reindexed {
 }
 
 impl Report {
+    /// The packages that have a finding about the file itself, with repeats.
+    pub(super) fn unsound(&self) -> impl Iterator<Item = &Path> {
+        let findings = self.findings.iter();
+        let faults = findings.filter(|finding| finding.remedy.is_for_package());
+        faults.map(|finding| finding.path.as_path())
+    }
+
     pub(super) fn add(&mut self, path: &Path, problem: impl Display, remedy: Remedy) {
         self.findings.insert(Finding {
             path: path.to_owned(),

@@ -87,12 +87,8 @@ impl<'a> Survey<'a> {
             if !dir.starts_with(source) {
                 supply.add_packages(self.reader, &dir, |path| !path.starts_with(source))?;
             }
-            let findings = report.findings.iter();
-            let inside = findings.filter(|finding| finding.path.starts_with(&dir));
-            let faults = inside.filter(|finding| finding.remedy.is_for_package());
-            supply
-                .unsound
-                .extend(faults.map(|finding| finding.path.clone()));
+            let inside = report.unsound().filter(|path| path.starts_with(&dir));
+            supply.unsound.extend(inside.map(Path::to_owned));
             let profile = supply::profile(&dir).unwrap_or_default();
             pkgdirs.push(Pkgdir::new(supply, profile, &given, self.reader, source));
         }

@@ -203,7 +203,8 @@ fn decode(body: &mut Fields<'_>, version: Version) -> Result<(Record, Vec<Change
         (record.first, record.copy) = (take_time(body)?, take_copy(body)?);
     }
     if version >= Version(4) && body.integer()? != 0 {
-        let (payload, time) = (big_endian(body.take(8)?), big_endian(body.take(8)?));
+        let payload = take_long(body)?;
+        let time = take_long(body)?;
         record.build = Some(Build { payload, time });
     }
     let mut changes = Vec::new();
@@ -221,7 +222,7 @@ fn decode(body: &mut Fields<'_>, version: Version) -> Result<(Record, Vec<Change
 fn take_origin(body: &mut Fields<'_>) -> Result<Origin> {
     let author = Author {
         uid: Some(body.integer()? as u32).filter(|&uid| uid != ABSENT),
-        job: match (body.integer()?, big_endian(body.take(8)?)) {
+        job: match (body.integer()?, take_long(body)?) {
             (1, id) => Job::Group(id as u32),
             (2, id) => Job::Run(id),
             (3, id) => Job::StepBack(id),
@@ -255,7 +256,11 @@ fn take_path(body: &mut Fields<'_>) -> Result<PathBuf> {
 }
 
 fn take_time(body: &mut Fields<'_>) -> Result<SystemTime> {
-    Ok(SystemTime::UNIX_EPOCH + Duration::from_nanos(big_endian(body.take(8)?)))
+    Ok(SystemTime::UNIX_EPOCH + Duration::from_nanos(take_long(body)?))
+}
+
+fn take_long(body: &mut Fields<'_>) -> Result<u64> {
+    Ok(big_endian(body.take(8)?))
 }
 
 fn take_value(body: &mut Fields<'_>) -> Result<Option<Vec<u8>>> {

@@ -37,10 +37,13 @@ fn a_client_gets_every_change(start: fn(&Host) -> Server) {
 
     host.sh(&format!("{burst}; sync mnt"));
     client.portage("emerge -pG foo; emerge -pG foo");
+    let unchanged = if Host::portage_has("a client that asks for Packages.gz", "3.0.82") {
+        "Packages.gz HTTP/1.1\" 304"
+    } else {
+        "Packages HTTP/1.1\" 304"
+    };
     eventually("the answer that nothing is new", || {
-        // An old Portage asks for `Packages`, and a new one for `Packages.gz`.
-        let request = server.last_request();
-        request.contains("/Packages") && request.contains("HTTP/1.1\" 304")
+        server.last_request().contains(unchanged)
     });
     eventually("the next second", || {
         let mtime = fs::metadata(host.source.join("Packages"))

@@ -25,6 +25,7 @@ fn one_undo_takes_back_a_whole_command_whatever_tool_it_was() {
         "echo a >new; for dir in mnt/*; do install new $dir/SLOT; done",
         "for dir in mnt/*; do echo a >new; mv new $dir/CFLAGS; done",
         "for dir in mnt/*; do echo a >$dir/draft; mv $dir/draft $dir/USE; done",
+        "for dir in mnt/*; do : >$dir/USE; done; sync mnt; test $(grep -c ^USE binpkgs/Packages) = 0",
     ];
     // An emptied file is saved after its `close`, which only a command on the mount waits for.
     let saved_later = ("for dir in mnt/*; do : >$dir/USE; done", "mnt");

@@ -200,10 +200,15 @@ fn an_image_is_what_emerge_installs() {
         let host = Host::with_portage(format);
         host.portage("emerge -B foo; emerge -K foo");
         let _mount = mount_images(&host, "");
-        let found = host.sh(
-            "diff -r mnt/foo-1.0/image$PWD/prefix/usr/share prefix/usr/share
-            find mnt/foo-1.0/image -type f -printf '%f\\n'",
-        );
+        let dir = if Host::portage_has("installs that make no usr/etc", "3.0.82") {
+            "prefix/usr"
+        } else {
+            "prefix/usr/share"
+        };
+        let found = host.sh(&format!(
+            "diff -r mnt/foo-1.0/image$PWD/{dir} {dir}
+            find mnt/foo-1.0/image -type f -printf '%f\\n'"
+        ));
         assert_eq!(found, "foo.txt\n");
     }
 }
